@@ -1,0 +1,1 @@
+"""The webhook's certificates. Code only: keys are made in the cluster and never leave it."""

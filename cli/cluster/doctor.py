@@ -1,0 +1,140 @@
+"""`mpimux doctor`: each common fault, with its cause and its remedy."""
+
+import base64
+from argparse import Namespace
+from collections import defaultdict
+from collections.abc import AsyncIterator, Iterator
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+from mpimux.certs.issue import expiry
+from mpimux.cli.cluster.health import not_ready
+from mpimux.cli.cluster.session import read_cluster, with_api
+from mpimux.cli.output import print_json, say
+from mpimux.core import names
+from mpimux.core.pods import Pod
+from mpimux.core.podspec import dig
+from mpimux.core.state import State
+from mpimux.kube import paths
+from mpimux.kube.api import Api, ApiError
+from mpimux.kube.cluster import Cluster
+from mpimux.kube.reports import Reports
+
+_NEAR_EXPIRY = timedelta(days=14)
+_REPORT_SECONDS = 15  # By this age a running pod has been sampled.
+_LOOK = f"See `kubectl -n {names.SYSTEM_NAMESPACE} get pods`, and their logs."
+
+
+class Finding(NamedTuple):
+    check: str
+    cause: str
+    remedy: str
+
+
+async def _installation(cluster: Cluster) -> AsyncIterator[Finding]:
+    api = cluster.api
+    for line in await not_ready(api):
+        yield Finding("not-ready", line, _LOOK)
+    for problem in cluster.setting_problems:
+        yield Finding("bad-setting", problem, "Its default is in use. Correct it with `mpimux install --set`.")
+    secret = await api.find(f"{paths.SECRETS}/{paths.CERTIFICATE}")
+    end = expiry(base64.b64decode(dig(secret, "data").get("tls.crt", "")))
+    if end is None or end - datetime.now(UTC) < _NEAR_EXPIRY:
+        yield Finding(
+            "certificate-near-expiry",
+            f"the webhook's certificate expires on {end:%Y-%m-%d}" if end else "the webhook has no certificate",
+            "The controller renews it, so check that it runs. If cert-manager issued it, check that Certificate.",
+        )
+    if all(item["name"] != "pods/resize" for item in (await api.request("GET", "/api/v1"))["resources"]):
+        yield Finding(
+            "no-in-place-resize",
+            "this cluster cannot resize a running pod, so a job is sized only from its second run",
+            "Use Kubernetes 1.33 or later, with the feature gate InPlacePodVerticalScaling on.",
+        )
+
+
+async def _namespaces(cluster: Cluster, only: str | None) -> AsyncIterator[Finding]:
+    state = cluster.state
+    managed = sorted(name for name, namespace in state.namespaces.items() if namespace.managed and only in (None, name))
+    for name in managed[:1]:
+        # A dry run takes the path that a user's pod takes. A refusal by some policy is no fault of ours.
+        pod = {"metadata": {"generateName": "mpimux-doctor-"}, "spec": {"containers": [{"name": "a", "image": "a"}]}}
+        try:
+            await cluster.api.request("POST", paths.pod(name), pod, query={"dryRun": "All"}, timeout=35)
+        except ApiError as error:
+            if "failed calling webhook" in str(error) and names.GROUP in str(error):
+                remedy = f"{_LOOK} The API server must reach them on port 8443; check firewalls and network policies."
+                yield Finding("webhook-unreachable", f"no pod can be created in {name}: {error}", remedy)
+    for name in managed:
+        if forced_by := state.policy(name).limit_forced_by:
+            yield Finding(
+                "forced-cpu-limit",
+                f"{forced_by} makes every pod in {name} keep a CPU limit",
+                "Remove its CPU max, ratio or limits.cpu, and cap requests.cpu instead.",
+            )
+    for item in await cluster.api.items(paths.path("v1", "namespaces"), {"labelSelector": names.MODE}):
+        if not state.namespace(name := item["metadata"]["name"]).mode and only in (None, name):
+            yield Finding(
+                "bad-label", f"namespace {name} has an unknown {names.MODE}", "Use enforce, queue or observe."
+            )
+
+
+def _some(pods: list[Pod]) -> str:
+    return pods[0].key + (f" and {len(pods) - 1} more" if len(pods) > 1 else "")
+
+
+def _pods(state: State, reports: Reports, only: str | None) -> Iterator[Finding]:
+    faults: dict[tuple[str, str, str], list[Pod]] = defaultdict(list)
+    pinned: dict[tuple[str, int], list[Pod]] = defaultdict(list)
+    for pod in state.pods.values():
+        if not (pod.rank_slots and pod.phase == "Running" and not pod.outline and only in (None, pod.namespace)):
+            continue
+        sample, old = reports.of(pod), state.clock() - pod.created > _REPORT_SECONDS
+        if sample is None and old:
+            faults["no-rank-reports", "its node's profiler reports nothing", _LOOK].append(pod)
+        elif sample and not sample.ranks and sample.recent_occupancy > 0.2 and old:
+            remedy = (
+                "Ranks must be linked dynamically with glibc. If no pod is measured, check `install --kubelet-root`."
+            )
+            faults["no-rank-reports", "it computes, but no rank has written a record", remedy].append(pod)
+        if sample and sample.throttled > 0.05:
+            remedy = f'Remove the CPU limit; mpimux keeps one only where a policy or {names.RESIZE}: "false" says so.'
+            faults["throttling", "its CPU limit throttles it, and so its whole job", remedy].append(pod)
+        if reason := pod.rank_cpu.stuck or (
+            pod.slots and pod.decision and pod.decision.resize and pod.rank_cpu.fixed_because
+        ):
+            remedy = "It runs on as it is, and its next run is sized at creation."
+            faults["no-in-place-resize", f"it is not resized: {reason}", remedy].append(pod)
+        for rank in sample.ranks if sample else ():
+            if rank.running and rank.pinned_core is not None:
+                pinned[pod.node, rank.pinned_core].append(pod)
+    for (check, cause, remedy), pods in faults.items():
+        yield Finding(check, f"pod {_some(pods)}: {cause}", remedy)
+    for (node, core), pods in pinned.items():
+        if len(pods) > 1:
+            where = _some(list({pod.uid: pod for pod in pods}.values()))
+            cause = f"{len(pods)} ranks, in pod {where}, are pinned to core {core} of {node}"
+            yield Finding(
+                "pinned-ranks", cause, "Remove --bind-to and the like from the launch line, or use --bind-to none."
+            )
+
+
+async def _examine(api: Api, only: str | None) -> list[Finding]:
+    if not all([await api.find(path) for path in paths.WEBHOOK_CONFIGURATIONS]):
+        return [Finding("not-installed", "mpimux's webhooks are not registered", "Run `mpimux install`.")]
+    cluster, reports = await read_cluster(api)
+    findings = [finding for checks in (_installation(cluster), _namespaces(cluster, only)) async for finding in checks]
+    return [*findings, *_pods(cluster.state, reports, only)]
+
+
+def run(arguments: Namespace) -> int:
+    findings = with_api(arguments, lambda api: _examine(api, arguments.namespace))
+    if arguments.output == "json":
+        print_json({"findings": [finding._asdict() for finding in findings]})
+    elif not findings:
+        say("No fault found.")
+    else:
+        for finding in findings:
+            say(f"{finding.check}: {finding.cause}")
+            say(f"  {finding.remedy}")
+    return int(bool(findings))

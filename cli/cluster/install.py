@@ -1,0 +1,93 @@
+"""`mpimux install`: applies the manifests, and waits until they work."""
+
+from argparse import Namespace
+from dataclasses import asdict, replace
+
+from mpimux.cli.cluster.health import not_ready, workloads
+from mpimux.cli.cluster.manifests import Values, path_of, render
+from mpimux.cli.cluster.session import wait_until, with_api
+from mpimux.cli.files.documents import as_yaml
+from mpimux.cli.output import print_json, say, warn
+from mpimux.core import names
+from mpimux.core.errors import InputError, quoted
+from mpimux.core.names import Json
+from mpimux.core.podspec import dig
+from mpimux.core.settings import read_settings
+from mpimux.kube import paths
+from mpimux.kube.api import Api
+
+
+def _settings(assignments: list[str]) -> dict[str, str | None]:
+    for assignment in assignments:
+        if "=" not in assignment:
+            raise InputError(f"--set is {quoted(assignment)}; write KEY=VALUE")
+    changes = {key: value or None for key, _, value in (assignment.partition("=") for assignment in assignments)}
+    if problems := read_settings({key: value for key, value in changes.items() if value})[1]:
+        raise InputError(problems[0])
+    return changes
+
+
+def _settings_object(data: dict[str, str | None]) -> Json:
+    metadata = {"name": paths.SETTINGS, "namespace": names.SYSTEM_NAMESPACE}
+    return {"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": {k: v for k, v in data.items() if v}}
+
+
+async def _installed_values(api: Api) -> Values:
+    """So that an upgrade keeps what it is not told to change."""
+    specs = {name: dig(item, "spec", "template", "spec") for name, item in (await workloads(api)).items()}
+    values = Values()
+    if "webhook" in specs:
+        values = replace(values, image=specs["webhook"]["containers"][0]["image"])
+    if "scheduler" in specs:
+        values = replace(values, scheduler_image=specs["scheduler"]["containers"][1]["image"])
+    if "profiler" in specs:
+        pods = next(volume for volume in specs["profiler"]["volumes"] if volume["name"] == "pods")
+        values = replace(values, kubelet_root=pods["hostPath"]["path"].removesuffix("/pods"))
+    return values
+
+
+async def _unfinished(api: Api) -> list[str]:
+    lines = await not_ready(api)
+    for path in paths.WEBHOOK_CONFIGURATIONS:
+        if not all(hook["clientConfig"].get("caBundle") for hook in (await api.request("GET", path))["webhooks"]):
+            return [*lines, "the webhook's certificate is not published yet"]
+    return lines
+
+
+def run(arguments: Namespace) -> int:
+    changes = _settings(arguments.set)
+    given = {key: getattr(arguments, key) for key in asdict(Values()) if getattr(arguments, key)}
+    if arguments.dry_run:
+        objects = render(Values(**given)) + ([_settings_object(changes)] if changes else [])
+        if arguments.output == "json":
+            print_json({"apiVersion": "v1", "kind": "List", "items": objects})
+        else:
+            print(as_yaml(*objects))
+        return 0
+
+    async def install(api: Api) -> tuple[Values, list[str]]:
+        async def still_terminating() -> bool:
+            namespace = await api.find(paths.path("v1", "namespaces", name=names.SYSTEM_NAMESPACE))
+            return "deletionTimestamp" in dig(namespace, "metadata")
+
+        await wait_until(still_terminating, arguments.timeout)
+        values = replace(await _installed_values(api), **given)
+        for item in render(values):
+            await api.apply(path_of(item), item)
+            if changes and item["kind"] == "Namespace":
+                settings = _settings_object(changes)
+                if await api.find(path_of(settings)):
+                    await api.patch(path_of(settings), {"data": changes})
+                else:
+                    await api.apply(path_of(settings), settings)
+        return values, await wait_until(lambda: _unfinished(api), arguments.timeout)
+
+    values, unfinished = with_api(arguments, install)
+    if arguments.output == "json":
+        print_json({"ready": not unfinished, "image": values.image, "problems": unfinished})
+    elif unfinished:
+        warn(f"installed, but after {arguments.timeout:g} s {'; '.join(unfinished)}")
+    else:
+        say(f"mpimux is ready, from {values.image}. Opt a namespace in with:")
+        say(f"  kubectl label namespace {arguments.namespace or 'NAME'} {names.MODE}=enforce")
+    return int(bool(unfinished))

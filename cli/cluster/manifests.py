@@ -1,0 +1,42 @@
+"""The shipped manifests, with the few values that vary filled in."""
+
+import json
+from dataclasses import dataclass
+from importlib.resources import files
+
+import yaml
+
+from mpimux.core.names import Json
+from mpimux.kube import paths
+
+
+@dataclass(frozen=True, slots=True)
+class Values:
+    """The defaults are what the manifests hold."""
+
+    image: str = "mpimux:0.1.0"
+    scheduler_image: str = ""  # Empty leaves the second scheduler out.
+    kubelet_root: str = "/var/lib/kubelet"
+
+
+def render(values: Values) -> list[Json]:
+    """In the order in which they can be applied."""
+    replacements = {
+        f"image: {Values().image}": f"image: {json.dumps(values.image)}",
+        "image: kube-scheduler:v1.37.2": f"image: {json.dumps(values.scheduler_image)}",
+        f"{Values().kubelet_root}/pods": json.dumps(f"{values.kubelet_root.rstrip('/')}/pods"),
+    }
+    objects: list[Json] = []
+    for part in ("base", "scheduler") if values.scheduler_image else ("base",):
+        folder = files("mpimux.manifests") / part
+        for name in yaml.safe_load((folder / "kustomization.yaml").read_text())["resources"]:
+            text = (folder / name).read_text()
+            for old, new in replacements.items():
+                text = text.replace(old, new)
+            objects += yaml.safe_load_all(text)
+    return objects
+
+
+def path_of(item: Json) -> str:
+    metadata = item["metadata"]
+    return paths.path(item["apiVersion"], f"{item['kind'].lower()}s", metadata.get("namespace", ""), metadata["name"])

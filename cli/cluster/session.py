@@ -1,0 +1,46 @@
+"""What the cluster commands share: a connection, and one reading of the cluster."""
+
+import asyncio
+import logging
+from argparse import Namespace
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from mpimux.core.errors import InputError
+from mpimux.kube import paths
+from mpimux.kube.api import Api, ApiError, connect, context_namespace
+from mpimux.kube.cluster import Cluster
+from mpimux.kube.reports import Reports
+
+T = TypeVar("T")
+
+
+def with_api(arguments: Namespace, act: Callable[[Api], Awaitable[T]]) -> T:
+    async def session() -> T:
+        async with connect(arguments.kubeconfig, arguments.context) as api:
+            return await act(api)
+
+    logging.disable()  # A command says what is wrong in its own words.
+    try:
+        return asyncio.run(session())
+    except ApiError as error:
+        raise InputError(str(error)) from error
+
+
+def namespace_of(arguments: Namespace) -> str:
+    return arguments.namespace or context_namespace(arguments.kubeconfig, arguments.context)
+
+
+async def read_cluster(api: Api) -> tuple[Cluster, Reports]:
+    cluster, reports = Cluster(api), Reports()
+    cluster.watch([paths.report()], reports.set)
+    await cluster.load()
+    return cluster, reports
+
+
+async def wait_until(check: Callable[[], Awaitable[T]], seconds: float) -> T:
+    """Repeats `check`, which returns what is still wrong, until nothing is or time is up."""
+    deadline = asyncio.get_running_loop().time() + seconds
+    while (wrong := await check()) and asyncio.get_running_loop().time() < deadline:
+        await asyncio.sleep(0.5)
+    return wrong

@@ -1,0 +1,97 @@
+"""`mpimux status`: nodes, jobs and the queue."""
+
+from argparse import Namespace
+from collections import Counter
+
+from mpimux.cli.cluster.session import read_cluster, with_api
+from mpimux.cli.output import print_json, print_table, say
+from mpimux.core.boundary import Books
+from mpimux.core.errors import InputError
+from mpimux.core.job import job_name, job_namespace
+from mpimux.core.measure import build_profile
+from mpimux.core.names import SLOTS_PER_VCPU, Json
+from mpimux.core.state import State
+from mpimux.kube.reports import Reports
+
+
+def _nodes(state: State) -> list[Json]:
+    ranks: Counter[str] = Counter()
+    taken: Counter[str] = Counter()
+    for pod, slots in state.slots_taken():
+        taken[pod.node] += slots
+        ranks[pod.node] += len(pod.decision.ranks) if slots and pod.decision else 0
+    return [
+        {
+            "name": name,
+            "ranks": ranks[name],
+            "vcpusTaken": taken[name] / SLOTS_PER_VCPU,
+            "vcpus": node.vcpus(state.settings.reserved_cpu),
+            "schedulable": node.schedulable,
+        }
+        for name, node in sorted(state.nodes.items())
+    ]
+
+
+def _job(state: State, reports: Reports, books: Books, key: str) -> Json:
+    pods = [pod for pod in state.working_pods(key) if pod.rank_slots]
+    decisions = [pod.decision for pod in pods if pod.decision]
+    ranks = books.entries[key].ranks if key in books.entries else sum(len(decision.ranks) for decision in decisions)
+    name = decisions[0].profile if decisions else ""
+    stored = state.profiles.get(f"{job_namespace(key)}/{name}")
+    profile = build_profile(reports.seated(pods), ranks) or (stored.profile if stored else None)
+    duties = profile.duties if profile else []
+    return {
+        "namespace": job_namespace(key),
+        "name": job_name(key),
+        "state": "observed" if key not in books.entries else "running" if any(pod.node for pod in pods) else "reserved",
+        "ranks": ranks,
+        "meanDuty": round(sum(duties) / len(duties), 3) if duties else None,
+        "cpuMillis": sum(pod.rank_cpu.request for pod in pods),
+        "savedMillis": sum(pod.cpu_saved for pod in pods),
+        "profile": name,
+    }
+
+
+def run(arguments: Namespace) -> int:
+    cluster, reports = with_api(arguments, read_cluster)
+    if not cluster.ledger_version:
+        raise InputError("mpimux is not running on this cluster; see `mpimux install` and `mpimux doctor`")
+    state, books = cluster.state, Books(cluster.state)
+    queue = books.queue()
+    keys = sorted((books.entries.keys() | set(filter(state.working_pods, state.members))) - set(queue))
+    jobs = [_job(state, reports, books, key) for key in keys if arguments.namespace in (None, job_namespace(key))]
+    held = [
+        {
+            "place": place,
+            "namespace": job_namespace(key),
+            "name": job_name(key),
+            "ranks": books.entries[key].ranks,
+            "message": books.waiting_for(key, place),
+        }
+        for place, key in enumerate(queue, start=1)
+        if arguments.namespace in (None, job_namespace(key))
+    ]
+    nodes = _nodes(state)
+    if arguments.output == "json":
+        print_json({"nodes": nodes, "jobs": jobs, "queue": held})
+        return 0
+    print_table(
+        ["node", "ranks", "vcpus taken", ""],
+        (
+            (n["name"], n["ranks"], f"{n['vcpusTaken']:g} of {n['vcpus']}", "" if n["schedulable"] else "unschedulable")
+            for n in nodes
+        ),
+    )
+    print()
+    rows = [
+        (j["namespace"], j["name"], j["state"], j["ranks"], j["meanDuty"], f"{j['cpuMillis']}m", f"{j['savedMillis']}m")
+        for j in jobs
+    ]
+    print_table(["namespace", "job", "state", "ranks", "mean duty", "requests", "saved"], rows) if rows else say(
+        "No jobs."
+    )
+    if held:
+        print()
+        rows = [(job["place"], job["namespace"], job["message"].partition(": ")[2] or job["message"]) for job in held]
+        print_table(["place", "namespace", "waiting"], rows)
+    return 0

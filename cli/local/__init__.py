@@ -1,0 +1,1 @@
+"""Commands that run MPI jobs on this machine."""

@@ -1,0 +1,36 @@
+"""The profiles that `mpimux run` has learnt, kept in the user's data folder."""
+
+import os
+from pathlib import Path
+
+from mpimux.cli.files.documents import as_yaml, read_profile_file
+from mpimux.cli.output import warn
+from mpimux.core.errors import InputError
+from mpimux.core.profile import Profile, improves, profile_object
+
+
+class ProfileStore:
+    def __init__(self) -> None:
+        self.folder = Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "mpimux/profiles"
+        self._known: dict[str, Profile | None] = {}
+
+    def get(self, name: str) -> Profile | None:
+        if name not in self._known:
+            self._known[name], path = None, self.folder / f"{name}.yaml"
+            try:
+                self._known[name] = read_profile_file(str(path))[1] if os.path.exists(path) else None
+            except InputError as error:
+                warn(f"{error}; it will be measured again")
+        return self._known[name]
+
+    def offer(self, name: str, profile: Profile | None) -> None:
+        if profile is None or not improves(profile, self.get(name)):
+            return
+        self._known[name] = profile
+        partial = self.folder / f".{name}.{os.getpid()}"
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            partial.write_text(as_yaml(profile_object(name, profile)))
+            partial.replace(self.folder / f"{name}.yaml")
+        except OSError as error:
+            warn(f"cannot keep the profile in {self.folder}: {error.strerror}")

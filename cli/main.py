@@ -1,0 +1,141 @@
+"""The command line. Each command's module is imported only when it runs, so that `--help` is quick."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Callable
+from typing import NoReturn
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="mpimux", description="Measure, size and pack MPI jobs, on Kubernetes or on one machine.")
+    parser.add_argument("--version", action="store_true", help="print the version")
+    commands = parser.add_subparsers(metavar="COMMAND")
+
+    def command(name: str, target: str, summary: str, cluster: bool = False) -> Callable[..., object]:
+        sub = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        sub.set_defaults(target=target)
+        if name != "serve":
+            sub.add_argument("-o", "--output", choices=["text", "json"], default="text", help="how to print the result")
+        if cluster:
+            sub.add_argument("--kubeconfig", metavar="FILE", help="default: $KUBECONFIG, or ~/.kube/config")
+            sub.add_argument("--context", help="the kubeconfig context to use")
+            sub.add_argument("-n", "--namespace", help="the namespace of the jobs or the profile")
+        return sub.add_argument
+
+    waiting = {
+        "choices": ["spin", "cooperative"],
+        "default": "spin",
+        "help": "cooperative ranks give way while they wait",
+    }
+
+    add = command("profile", "local.profile", "measure an MPI job on this machine")
+    add("--save", metavar="FILE", help="write an MPIProfile, for `mpimux admit` or `kubectl apply`")
+    add("--name", help="the saved profile's name")
+    add("--csv", metavar="FILE", help="write the table of ranks")
+    add("--waiting", **waiting)
+    add("command", nargs=argparse.REMAINDER, metavar="-- mpirun ...", help="the job's command line")
+
+    add = command("run", "local.run", "pack a file of mpirun lines onto this machine")
+    add("file", metavar="FILE", help="one shell command a line; - for standard input")
+    add("--waiting", **waiting)
+    add("--jobs", metavar="N", help="run N at once, whatever the profiles say")
+    add("--logs", metavar="FOLDER", help="where each job's output goes (default: mpimux-run-TIME)")
+
+    add = command("admit", "admit", "make the webhook's decisions offline, on an empty cluster")
+    add("-f", "--filename", nargs="+", action="extend", required=True, metavar="FILE", help="YAML or JSON; - for stdin")
+    add("--nodes", required=True, metavar="12x8", help="the cluster, as nodes x vCPUs")
+    add("--profile", action="append", default=[], metavar="FILE", help="an MPIProfile, for the jobs of its rank count")
+
+    add = command("plan", "plan", "predict throughput and cost, and say how many jobs to run at once")
+    add("--nodes", required=True, metavar="12x8", help="the cluster, as nodes x vCPUs")
+    add("--ranks", help="the ranks of one job (default: the profile's)")
+    add("--runs", metavar="CSV", help="measured runs, with columns concurrent_jobs and makespan_s")
+    add("--beta", metavar="B", help="the slowdown for each unit of load, in place of a fitted one")
+    add("--price", metavar="P", help="the whole cluster's price for an hour")
+    add("--makespan", metavar="SECONDS", help="one job's time alone, where there are no runs")
+    add("--profile", metavar="FILE", help="an MPIProfile, for duty, requests and memory")
+    add("--quota", metavar="CPUS", help="the namespace's quota of CPU requests")
+    add("--node-memory", metavar="32Gi", help="the memory of each node")
+    add("--job-memory", metavar="1Gi", help="the memory of one job (default: the profile's)")
+    add("--plot", metavar="FILE", help="draw the curve, as .png, .svg or .pdf")
+
+    add = command("report", "report", "write a page that explains a profile", cluster=True)
+    add("profile", metavar="PROFILE", help="a saved file, or the name of an MPIProfile in the cluster")
+    add("--out", metavar="FILE", help="default: NAME.html; - for standard output")
+
+    add = command("decompose", "decompose", "split an OpenFOAM case into concentric zones")
+    add("case", metavar="CASE", help="the case's folder, with a mesh in constant/polyMesh")
+    add("--weights", required=True, metavar="1x8,5x4,15x4", help="each rank's share of the cells, as weight x count")
+    add("--centre", "--center", metavar="X,Y,Z", help="default: where the cells are densest (their median)")
+    add("--axis", choices=["x", "y", "z"], help="the axis that sectors turn about (default: the mesh's thinnest)")
+    add("--plot", metavar="FILE", help="draw the zones, as .png, .svg or .pdf")
+    add("--force", action="store_true", help="replace files that exist")
+
+    add = command("install", "cluster.install", "install or upgrade mpimux, and wait until it is ready", True)
+    add("--image", default=os.environ.get("MPIMUX_IMAGE"), help="default: $MPIMUX_IMAGE, or the one installed")
+    add("--scheduler-image", metavar="IMAGE", help="a stock kube-scheduler; installs the second scheduler")
+    add("--kubelet-root", metavar="FOLDER", help="where the nodes' kubelet keeps its pods (default: /var/lib/kubelet)")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a setting; KEY= restores its default")
+    add("--timeout", type=float, default=300, metavar="SECONDS", help="how long to wait")
+    add("--dry-run", action="store_true", help="print the manifests, and touch no cluster")
+
+    add = command("uninstall", "cluster.uninstall", "remove mpimux; jobs run on, and held ones are released", True)
+    add("--purge", action="store_true", help="delete every MPIProfile too")
+    add("--timeout", type=float, default=60, metavar="SECONDS", help="how long to wait for released pods to be placed")
+
+    command("status", "cluster.status", "show nodes, jobs and the queue", cluster=True)
+    command("doctor", "cluster.doctor", "find common faults, and name the remedy", cluster=True)
+
+    add = command("serve", "serve", "run one component; this is what the pods do")
+    add("component", choices=["webhook", "profiler", "scheduler", "controller"])
+    add("--kubeconfig", metavar="FILE", help="default: the pod's service account")
+    add("--address", default="", help="the address to listen on")
+    add("--port", type=int, default=8443, help="for reviews, or the scheduler's calls")
+    add("--health-port", type=int, default=8080, help="for /readyz, /healthz and /metrics")
+    add("--identity", default=os.environ.get("POD_NAME"), help="this replica's name (default: $POD_NAME)")
+    add("--node", default=os.environ.get("NODE_NAME", ""), help="the profiler's node (default: $NODE_NAME)")
+    add("--image", default="", help="the image that holds the library (default: the webhook's own)")
+    add("--cgroup-root", default="/host/cgroup", metavar="FOLDER", help="the node's cgroup mount")
+    add("--pods-root", default="/host/pods", metavar="FOLDER", help="kubelet's pods folder")
+    add(
+        "--drain-seconds",
+        type=float,
+        default=5,
+        metavar="SECONDS",
+        help="how long the webhook serves on after a signal",
+    )
+    return parser
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = build_parser()
+    arguments = parser.parse_args(argv)
+    if arguments.version:
+        print(importlib.import_module("importlib.metadata").version("mpimux"))
+        return 0
+    if "target" not in arguments:
+        parser.print_help(sys.stderr)
+        return 2
+
+    from mpimux.core.errors import InputError
+
+    # numpy's BLAS starts a thread for each core, and we multiply no matrices. Users' jobs must not inherit this.
+    if not arguments.target.startswith("local."):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        return int(importlib.import_module(f"mpimux.cli.{arguments.target}").run(arguments))
+    except InputError as error:
+        print(f"mpimux: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141

@@ -1,0 +1,99 @@
+"""Printing and writing. Whatever users named stays plain text."""
+
+import csv
+import io
+import json
+import os
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mpimux.core.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from rich.table import Table
+
+Rows = Iterable[Sequence[object]]
+
+
+def plain(value: object) -> str:
+    """Without control characters, which a terminal would obey."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(value))
+
+
+def say(text: str) -> None:
+    print(plain(text))
+
+
+def warn(text: str) -> None:
+    print(f"mpimux: {plain(text)}", file=sys.stderr, flush=True)
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2))
+
+
+def table(headings: Sequence[str], rows: Rows) -> "Table":
+    from rich.table import Table
+    from rich.text import Text
+
+    result = Table(box=None, pad_edge=False)
+    for heading in headings:
+        result.add_column(heading.upper(), overflow="fold")
+    for row in rows:
+        result.add_row(*(Text("-" if cell is None else plain(cell)) for cell in row))
+    return result
+
+
+def print_table(headings: Sequence[str], rows: Rows) -> None:
+    from rich.console import Console
+
+    console = Console(width=None if sys.stdout.isatty() else 10_000)
+    with console.capture() as captured:
+        console.print(table(headings, rows))
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def mebibytes(size: int) -> str:
+    return f"{size / 2**30:.2f} GiB" if size >= 2**30 else f"{size / 2**20:.0f} MiB"
+
+
+def as_csv(headings: Sequence[str], rows: Rows) -> str:
+    """A spreadsheet takes text that starts with one of =+-@ for a formula, unless an apostrophe comes first."""
+    text = io.StringIO()
+    csv.writer(text).writerows(
+        [
+            f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else cell
+            for cell in row
+        ]
+        for row in (headings, *rows)
+    )
+    return text.getvalue()
+
+
+def check_writable(path: str) -> None:
+    """For results of long work: a bad path should be known before it starts."""
+    target = Path(path)
+    if target.is_dir() or not os.access(target if target.exists() else target.parent, os.W_OK):
+        raise InputError(f"cannot write {path}: it is a folder, or its folder is missing or read-only")
+
+
+def write_file(path: str | Path, content: str | bytes) -> None:
+    try:
+        Path(path).write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def new_figure(path: str, width: float, height: float) -> "Figure":
+    """Also checks that the picture can be saved at `path`."""
+    check_writable(path)
+    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"cannot draw {path}: its name must end in .png, .svg or .pdf")
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise InputError("--plot needs matplotlib: pip install matplotlib") from error
+    return Figure(figsize=(width, height), dpi=110, layout="constrained")

@@ -1,0 +1,78 @@
+"""`mpimux report`: one self-contained page that explains a profile."""
+
+import re
+from argparse import Namespace
+from importlib.resources import files
+from pathlib import Path
+
+import jinja2
+
+from mpimux.cli.files.documents import read_profile_file
+from mpimux.cli.output import mebibytes, print_json, say, write_file
+from mpimux.core.errors import InputError
+from mpimux.core.model import advice, reclaimable
+from mpimux.core.names import Json
+from mpimux.core.profile import Profile, read_profile
+from mpimux.core.sizing import requests_from_profile
+
+_MARK = '<meta name="generator" content="mpimux">'
+
+
+def _from_cluster(arguments: Namespace) -> Profile:
+    from mpimux.cli.cluster.session import namespace_of, with_api
+    from mpimux.kube import paths
+
+    namespace = namespace_of(arguments)
+    try:
+        item = with_api(arguments, lambda api: api.find(paths.profile(namespace, arguments.profile)))
+    except InputError as error:
+        raise InputError(f"there is no file {arguments.profile}, and the cluster was not read: {error}") from error
+    if item is None:
+        raise InputError(f"there is no file {arguments.profile}, and no such MPIProfile in namespace {namespace}")
+    return read_profile(item).profile
+
+
+def summary(name: str, profile: Profile) -> Json:
+    before = [1000 * rank.threads for rank in profile.ranks]
+    after = requests_from_profile(profile, 1000) or before
+    notes = advice(profile.duties)
+    if any(rank.throttled > 0.01 for rank in profile.ranks):
+        notes.append("A CPU limit throttled some ranks, and every other rank waits for them. Remove the limit.")
+    if profile.contended:
+        notes.append("This run shared its cores, so its duties are estimates.")
+    return {
+        "name": name,
+        "meanDuty": sum(profile.duties) / len(before) if profile.duties else None,
+        "cpuMillisBefore": before,
+        "cpuMillisAfter": after,
+        "reclaimableMillis": reclaimable(before, profile.duties) if profile.duties else 0,
+        "memoryBytes": sum(rank.peak_memory_bytes for rank in profile.ranks),
+        "advice": notes,
+    }
+
+
+def page(name: str, profile: Profile) -> str:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters |= {"bytes": mebibytes, "percent": lambda share: f"{share:.0%}"}
+    template = environment.from_string(files("mpimux.cli").joinpath("report.html").read_text())
+    return template.render(profile=profile, **summary(name, profile))
+
+
+def run(arguments: Namespace) -> int:
+    source = arguments.profile
+    if source == "-" or Path(source).exists() or re.search(r"/|\.(ya?ml|json)$", source):
+        name, profile = read_profile_file(source)
+    else:
+        name, profile = source, _from_cluster(arguments)
+    if arguments.out == "-":
+        print(page(name, profile))
+        return 0
+    target = Path(arguments.out or re.sub(r"[^\w-]+", "-", name).strip("-")[:100] + ".html")
+    if not arguments.out and target.is_file() and _MARK not in target.read_text(errors="replace"):
+        raise InputError(f"{target} exists and is not a report; name another file with --out")
+    write_file(target, page(name, profile))
+    if arguments.output == "json":
+        print_json(summary(name, profile) | {"file": str(target)})
+    else:
+        say(f"Wrote {target}")
+    return 0

@@ -1,0 +1,1 @@
+"""The elected leader: advertises slots, releases held jobs, stores profiles, resizes and monitors."""

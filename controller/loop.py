@@ -1,0 +1,58 @@
+"""Every duty of the controller is a step that compares the state with what it should be, run again and again."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
+from typing import TypeVar
+
+from prometheus_client import Counter
+
+from mpimux.kube.api import ApiError
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+FAULTS = Counter("mpimux_controller_faults_total", "Steps that failed, and were tried again.", ["duty"])
+_AT_ONCE = 16
+
+
+async def repeat(duty: str, step: Callable[[], Awaitable[None]], changed: asyncio.Event, rest: float) -> None:
+    """Runs `step` after each change, at most once in `rest` seconds, and every two seconds in any case."""
+    faults, pause = FAULTS.labels(duty), 0.2
+    while True:
+        changed.clear()
+        began = time.process_time()
+        try:
+            await step()
+            pause = 0.2
+        except Exception as error:
+            faults.inc()
+            log.warning(
+                "step failed", extra={"duty": duty, "error": str(error)}, exc_info=not isinstance(error, ApiError)
+            )
+            await asyncio.sleep(pause)
+            pause = min(pause * 2, 5)
+        # On a large cluster a step takes longer, and must leave the watches time to keep up.
+        await asyncio.sleep(max(rest, min(4 * (time.process_time() - began), 1)))
+        with suppress(TimeoutError):
+            await asyncio.wait_for(changed.wait(), 2)
+
+
+async def for_each(items: Iterable[T], act: Callable[[T], Awaitable[None]]) -> None:
+    """A few at a time. An object that has gone or changed is skipped; other faults are raised once all were tried."""
+    remaining, faults = iter(items), []
+
+    async def work() -> None:
+        for item in remaining:
+            try:
+                await act(item)
+            except ApiError as error:
+                if error.status not in (404, 409):
+                    faults.append(error)
+
+    await asyncio.gather(*(work() for _ in range(_AT_ONCE)))
+    if faults:
+        raise faults[0]

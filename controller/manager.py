@@ -1,0 +1,50 @@
+"""The controller's process. Every replica watches; the leader acts."""
+
+import asyncio
+from functools import partial
+
+from prometheus_client import Gauge
+
+from mpimux.controller.certificates import Certificates
+from mpimux.controller.loop import repeat
+from mpimux.controller.monitor import Monitor
+from mpimux.controller.profiles import Profiles
+from mpimux.controller.queue import Queue
+from mpimux.controller.resize import Resizer
+from mpimux.controller.slots import advertise
+from mpimux.kube import paths
+from mpimux.kube.api import Api
+from mpimux.kube.cluster import Cluster
+from mpimux.kube.events import Events
+from mpimux.kube.leader import Election
+from mpimux.kube.reports import Reports
+from mpimux.kube.service import Options, serve
+
+LEADER = Gauge("mpimux_controller_leader", "1 on the replica that acts.")
+
+
+async def run(api: Api, options: Options) -> None:
+    cluster, reports, events = Cluster(api), Reports(), Events(api, "controller")
+    cluster.watch([paths.report()], reports.set)
+    # Each with the least time between two runs.
+    duties = {
+        "certificates": (Certificates(cluster).step, 0.5),
+        "queue": (Queue(cluster, events).step, 0.02),
+        "slots": (partial(advertise, cluster), 0.02),
+        "profiles": (Profiles(cluster, reports, events).step, 0.5),
+        "resize": (Resizer(cluster, reports, events).step, 0.5),
+        "monitor": (Monitor(cluster, reports, events).step, 1.0),
+    }
+    changes = {duty: cluster.changes() for duty in duties}
+
+    async def lead() -> None:
+        with LEADER.track_inprogress():
+            async with asyncio.TaskGroup() as tasks:
+                for duty, (step, rest) in duties.items():
+                    tasks.create_task(repeat(duty, step, changes[duty], rest))
+
+    async def stand_for_election() -> None:
+        await cluster.until_synced()
+        await Election(api, "mpimux-controller", options.identity).run(lead)
+
+    await serve(options, lambda: cluster.synced, cluster.run(), events.run(), stand_for_election())

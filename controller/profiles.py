@@ -1,0 +1,110 @@
+"""Joins the nodes' samples into profiles, and removes profiles that nothing uses."""
+
+from datetime import UTC, datetime
+
+from mpimux.controller.loop import for_each
+from mpimux.core.errors import InputError
+from mpimux.core.job import job_name, job_namespace
+from mpimux.core.measure import build_profile
+from mpimux.core.names import Json
+from mpimux.core.pods import timestamp
+from mpimux.core.profile import Profile, improves, profile_object, read_profile
+from mpimux.kube import paths
+from mpimux.kube.api import ApiError
+from mpimux.kube.cluster import Cluster
+from mpimux.kube.events import Events, job_reference
+from mpimux.kube.reports import Reports
+
+_DAY = 86400
+_SWEEP_REST = 600  # Jobs that share a profile and differ would otherwise take turns to overwrite it.
+
+
+class Profiles:
+    def __init__(self, cluster: Cluster, reports: Reports, events: Events) -> None:
+        self._api, self._state, self._reports, self._events = cluster.api, cluster.state, reports, events
+        self._written: dict[str, tuple[str, float]] = {}  # By profile: from which job, and when.
+
+    async def step(self) -> None:
+        state, now = self._state, self._state.clock()
+        in_use: set[str] = set()
+        better: dict[str, tuple[str, Profile]] = {}
+        for job, members in state.members.items():
+            pods = [pod for pod in members.values() if not pod.outline]
+            decision = next((pod.decision for pod in pods if pod.decision and pod.decision.ranks), None)
+            if decision is None or not decision.profile or not state.namespace(job_namespace(job)).mode:
+                continue
+            size = decision.size or sum(len(pod.decision.ranks) for pod in pods if pod.decision)
+            profile = build_profile(self._reports.seated(pods), size)
+            key = f"{job_namespace(job)}/{decision.profile}{size if decision.profile.endswith('-') else ''}"
+            in_use.add(key)
+            best = better[key][1] if key in better else state.profiles[key].profile if key in state.profiles else None
+            if profile and improves(profile, best) and not self._too_soon(key, job, profile, best):
+                better[key] = job, profile
+        self._written = {key: written for key, written in self._written.items() if now - written[1] < _SWEEP_REST}
+        await for_each(better.items(), self._store)
+
+        ours = {key: now - timestamp(stored.last_used) for key, stored in state.profiles.items() if stored.measured}
+        await for_each([key for key, idle in ours.items() if key in in_use and idle > _DAY], self._touch)
+        if days := state.settings.profile_days:
+            await for_each(
+                [key for key, idle in ours.items() if key not in in_use and idle > days * _DAY], self._delete
+            )
+
+    def _too_soon(self, key: str, job: str, new: Profile, old: Profile | None) -> bool:
+        other_job = (
+            key in self._written and self._written[key][0] != job and self._written[key][0] in self._state.ledger.jobs
+        )
+        return (
+            other_job and old is not None and new.source == old.source and new.sample_seconds < 2 * old.sample_seconds
+        )
+
+    async def _store(self, change: tuple[str, tuple[str, Profile]]) -> None:
+        key, (job, profile) = change
+        namespace, _, name = key.partition("/")
+        old, item = self._state.profiles.get(key), profile_object(name, profile)
+        # A merge patch keeps the user's labels; the nulls clear what the new profile lacks.
+        if old:
+            calls = dict.fromkeys(old.profile.calls) | profile.calls
+            patch = {"metadata": {"resourceVersion": old.version}, "spec": item["spec"] | {"calls": calls}}
+            stored = await self._api.patch(paths.profile(namespace, name), patch)
+        else:
+            stored = await self._create(namespace, item)
+        status = {"measuredGeneration": stored["metadata"]["generation"], "ranks": len(profile.ranks)}
+        if profile.duties:
+            status["meanDuty"] = round(sum(profile.duties) / len(profile.duties), 2)
+        await self._set_status(key, stored["metadata"]["resourceVersion"], status)
+        self._written[key] = job, self._state.clock()
+        if not old or old.profile.source != profile.source:
+            what = "duty and occupancy" if profile.duties else "occupancy alone, as no rank wrote a record"
+            self._events.emit(
+                job_reference(self._state, job), "Profiled", f"{what} of job {job_name(job)}: MPIProfile {name}"
+            )
+
+    async def _create(self, namespace: str, item: Json) -> Json:
+        try:
+            return await self._api.request("POST", paths.profile(namespace), item)
+        except ApiError as error:
+            if error.status != 409:
+                raise
+        # One of this name exists that we could not read, or have not seen yet. Only the first is replaced.
+        path = paths.profile(namespace, item["metadata"]["name"])
+        present = await self._api.request("GET", path)
+        try:
+            read_profile(present)
+        except InputError:
+            return await self._api.request("PUT", path, item | {"metadata": present["metadata"]})
+        raise ApiError(409, "the profile was stored meanwhile")
+
+    async def _set_status(self, key: str, version: str, status: Json) -> None:
+        now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+        patch = {"metadata": {"resourceVersion": version}, "status": status | {"lastUsed": now}}
+        self._state.set_profile(key, await self._api.patch(f"{paths.profile(*key.split('/'))}/status", patch))
+
+    async def _touch(self, key: str) -> None:
+        if stored := self._state.profiles.get(key):
+            await self._set_status(key, stored.version, {})
+
+    async def _delete(self, key: str) -> None:
+        if stored := self._state.profiles.get(key):
+            options = {"preconditions": {"resourceVersion": stored.version}}
+            await self._api.request("DELETE", paths.profile(*key.split("/")), options)

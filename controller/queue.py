@@ -1,0 +1,64 @@
+"""Keeps the ledger true, lifts the gates of released jobs, and tells held ones where they stand."""
+
+from prometheus_client import Gauge
+
+from mpimux.controller.loop import for_each
+from mpimux.core import names
+from mpimux.core.boundary import Books
+from mpimux.core.job import job_name
+from mpimux.core.placement import UNKNOWN
+from mpimux.core.pods import Pod
+from mpimux.core.release import pods_to_release
+from mpimux.kube.cluster import Cluster
+from mpimux.kube.events import Events, job_reference
+from mpimux.kube.ledger import transact
+from mpimux.kube.writes import lift_gate
+
+JOBS = Gauge("mpimux_jobs", "Jobs in the ledger.", ["state"])
+RANKS = Gauge("mpimux_ranks", "Ranks of the jobs in the ledger.", ["state"])
+VCPUS = Gauge("mpimux_vcpus", "vCPUs of the schedulable nodes.")
+TAKEN = Gauge("mpimux_vcpus_taken", "vCPUs that admitted jobs take.")
+OLDEST = Gauge("mpimux_queue_oldest_seconds", "How long the first held job has waited.")
+SAVED = Gauge("mpimux_cpu_saved_cores", "CPU that rank pods would request without mpimux, less what they do.")
+
+_TOLD_AT_ONCE = 50
+
+
+class Queue:
+    def __init__(self, cluster: Cluster, events: Events) -> None:
+        self._cluster, self._state, self._events = cluster, cluster.state, events
+        self._told: dict[str, tuple[int, float]] = {}  # Each held job's last announced place, and when.
+
+    async def step(self) -> None:
+        books = await transact(self._cluster, lambda books: books, reread=False)
+        await for_each(pods_to_release(self._state), self._lift_gate)
+        self._announce(books)
+        self._measure(books)
+
+    async def _lift_gate(self, pod: Pod) -> None:
+        await lift_gate(self._cluster.api, pod.namespace, pod.name, pod.uid)
+
+    def _announce(self, books: Books) -> None:
+        now, queue, told = self._state.clock(), books.queue(), 0
+        for key in self._told.keys() - set(queue):
+            del self._told[key]
+            if key in books.entries:
+                self._events.emit(job_reference(self._state, key), "Released", f"job {job_name(key)} now fits, whole")
+        for place, key in enumerate(queue, start=1):
+            # The webhook announced its first place. Far back in the queue, a change is told less often.
+            last_place, told_at = self._told.setdefault(key, (place, now))
+            stale = now - told_at > 1800 or (place != last_place and now - told_at >= place - 1)
+            if stale and told < _TOLD_AT_ONCE:
+                self._events.emit(job_reference(self._state, key), "Held", books.waiting_for(key, place))
+                self._told[key], told = (place, now), told + 1
+
+    def _measure(self, books: Books) -> None:
+        state = self._state
+        for label, held in (("admitted", False), ("held", True)):
+            entries = [entry for entry in books.entries.values() if entry.held == held]
+            JOBS.labels(label).set(len(entries))
+            RANKS.labels(label).set(sum(entry.ranks for entry in entries))
+        TAKEN.set(sum(entry.slots for entry in books.entries.values() if not entry.held) / names.SLOTS_PER_VCPU)
+        VCPUS.set(sum(state.nodes[name].vcpus(state.settings.reserved_cpu) for name in state.usable_nodes(UNKNOWN)))
+        OLDEST.set(max((state.clock() - entry.since for entry in books.entries.values() if entry.held), default=0))
+        SAVED.set(sum(pod.cpu_saved for pod in state.pods.values() if pod.node) / 1000)

@@ -1,0 +1,94 @@
+"""Resizes running pods in place, and reports what came of it."""
+
+from dataclasses import dataclass
+
+from prometheus_client import Counter
+
+from mpimux.controller.loop import for_each
+from mpimux.core.pods import Pod
+from mpimux.core.resizing import resizes
+from mpimux.kube import paths
+from mpimux.kube.api import STRATEGIC, ApiError
+from mpimux.kube.cluster import Cluster
+from mpimux.kube.events import Events, pod_reference
+from mpimux.kube.reports import Reports
+
+RESIZES = Counter("mpimux_resizes_total", "In-place resizes, by what came of them.", ["outcome"])
+RESIZES.labels("Resized")
+
+_FIRST_WAIT, _LONGEST_WAIT = 60.0, 3600.0
+
+
+@dataclass(slots=True)
+class _Attempt:
+    """It only spaces out retries and events. What to do next always follows from the pod."""
+
+    not_before: float = 0.0
+    wait: float = _FIRST_WAIT
+    asked_for: int | None = None
+    last_reason: str = ""
+
+
+class Resizer:
+    def __init__(self, cluster: Cluster, reports: Reports, events: Events) -> None:
+        self._cluster, self._state, self._reports, self._events = cluster, cluster.state, reports, events
+        self._attempts: dict[str, _Attempt] = {}
+
+    async def step(self) -> None:
+        ours = {pod.uid: pod for pod in self._state.pods.values() if pod.slots and pod.live}
+        self._attempts = {uid: attempt for uid, attempt in self._attempts.items() if uid in ours}
+        for pod in ours.values():
+            if pod.rank_cpu.stuck or pod.uid in self._attempts:
+                self._follow_up(pod)
+        now = self._state.clock()
+        wanted = resizes(self._state, self._reports.seated)
+        await for_each([change for change in wanted if self._attempt(change[0]).not_before <= now], self._resize)
+
+    def _attempt(self, pod: Pod) -> _Attempt:
+        return self._attempts.setdefault(pod.uid, _Attempt())
+
+    def _follow_up(self, pod: Pod) -> None:
+        cpu, attempt = pod.rank_cpu, self._attempt(pod)
+        if cpu.stuck:
+            # Kubelet retries a deferred resize by itself, and never an infeasible one.
+            reason = cpu.stuck.partition(":")[0]
+            reason = f"Resize{reason if reason in ('Deferred', 'Infeasible') else 'Failed'}"
+            if reason != attempt.last_reason:
+                self._give_up(pod, reason, f"the CPU request of {cpu.request}m is not in effect. {cpu.stuck}")
+        elif attempt.asked_for == cpu.request == cpu.applied:
+            attempt.asked_for, attempt.wait = None, _FIRST_WAIT
+            self._tell(pod, "Resized", f"the CPU request is now {cpu.request}m, from what its ranks compute")
+
+    def _tell(self, pod: Pod, reason: str, message: str) -> None:
+        RESIZES.labels(reason).inc()
+        self._attempt(pod).last_reason = reason
+        self._events.emit(pod_reference(pod), reason, message, warning=reason != "Resized")
+
+    def _give_up(self, pod: Pod, reason: str, message: str) -> None:
+        attempt = self._attempt(pod)
+        attempt.not_before = self._state.clock() + attempt.wait
+        attempt.wait = min(attempt.wait * 4, _LONGEST_WAIT)
+        if reason != attempt.last_reason:
+            self._tell(pod, reason, message)
+
+    async def _resize(self, change: tuple[Pod, int]) -> None:
+        pod, request = change
+        if pod.rank_cpu.fixed_because or not pod.decision:
+            self._give_up(pod, "ResizeSkipped", f"not resized to {request}m: {pod.rank_cpu.fixed_because}")
+            return
+        container = {"name": pod.decision.container, "resources": {"requests": {"cpu": f"{request}m"}}}
+        patch = {"metadata": {"uid": pod.uid}, "spec": {"containers": [container]}}
+        path = paths.pod(pod.namespace, pod.name)
+        try:
+            await self._cluster.api.patch(f"{path}/resize", patch, STRATEGIC)
+        except ApiError as error:
+            if error.status in (404, 405) and await self._cluster.api.find(path):
+                self._give_up(pod, "ResizeUnsupported", "this cluster cannot resize pods; the next run will be sized")
+            elif error.status in (400, 403, 422):
+                self._give_up(pod, "ResizeRefused", f"not resized to {request}m: {error}")
+            else:
+                raise
+        else:
+            attempt = self._attempt(pod)
+            attempt.asked_for = request
+            attempt.not_before = self._state.clock() + self._state.settings.window_seconds / 4

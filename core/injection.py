@@ -1,0 +1,72 @@
+"""Puts the library into a pod, with no hostPath and within Pod Security `restricted`."""
+
+from mpimux.core import names
+from mpimux.core.names import Json
+from mpimux.core.patch import Patch
+from mpimux.core.podspec import dig
+
+FOLDER = "/.mpimux"
+RECORDS = "records"
+INIT_CONTAINERS = ("mpimux-library", "mpimux-preload")
+_PRELOAD = "/etc/ld.so.preload"
+_NOBODY = 65532
+
+
+def inject(patch: Patch, position: int, image: str, cooperative: bool, resources: Json) -> str:
+    """Mounts the library in the container at `position`. Returns why it cannot, or nothing."""
+    spec = patch.document["spec"]
+    container = spec["containers"][position]
+    if any(item.get("name") in INIT_CONTAINERS for item in spec.get("initContainers") or ()):
+        return ""
+    mounts = {item["mountPath"].rstrip("/"): item for item in container.get("volumeMounts") or ()}
+    if any(item.get("name") in INIT_CONTAINERS for item in spec["containers"]):
+        return "it has a container with a name that we use"
+    if any(item.get("name") == names.VOLUME for item in spec.get("volumes") or ()):
+        return f"it has its own volume named {names.VOLUME}"
+    if any(path in ("", "/etc") or path.startswith(FOLDER) for path in mounts):
+        return f"it mounts a volume over /etc or {FOLDER}"
+
+    # Some platforms allow each namespace only its own range of users.
+    user = dig(container, "securityContext").get("runAsUser") or dig(spec, "securityContext").get("runAsUser")
+    volume = {"name": names.VOLUME, "mountPath": FOLDER}
+    common = {
+        "resources": resources,
+        "securityContext": {
+            "runAsUser": user or _NOBODY,
+            "runAsNonRoot": True,
+            "allowPrivilegeEscalation": False,
+            "readOnlyRootFilesystem": True,
+            "capabilities": {"drop": ["ALL"]},
+            "seccompProfile": {"type": "RuntimeDefault"},
+        },
+    }
+    library = {
+        "name": INIT_CONTAINERS[0],
+        "image": image,
+        "imagePullPolicy": "IfNotPresent",
+        "command": ["/opt/mpimux/lib/mpimux-setup", FOLDER, "cooperative" if cooperative else "spin"],
+        "volumeMounts": [volume],
+    }
+    # Our list hides the one in the image or the pod, so a second container, in the user's image, joins the two.
+    own_list = [mounts[_PRELOAD]] if _PRELOAD in mounts else []
+    preload = {
+        "name": INIT_CONTAINERS[1],
+        **{key: container[key] for key in ("image", "imagePullPolicy") if key in container},
+        "command": [f"{FOLDER}/mpimux-setup", FOLDER],
+        "workingDir": "/",
+        "volumeMounts": [volume, *own_list],
+    }
+    path = ("spec", "containers", position, "volumeMounts")
+    for mount in own_list:
+        patch.remove((*path, container["volumeMounts"].index(mount)))
+    # Only the records are writable: whoever could replace the library would have every process in the container.
+    ours = [
+        volume | {"readOnly": True},
+        {"name": names.VOLUME, "mountPath": f"{FOLDER}/{RECORDS}", "subPath": RECORDS},
+        {"name": names.VOLUME, "mountPath": _PRELOAD, "subPath": "ld.so.preload", "readOnly": True},
+    ]
+    patch.append(path, ours)
+    # In memory, a rank's counters never wait for a disk.
+    patch.append(("spec", "volumes"), [{"name": names.VOLUME, "emptyDir": {"medium": "Memory"}}])
+    patch.append(("spec", "initContainers"), [library | common, preload | common])
+    return ""

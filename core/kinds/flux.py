@@ -1,0 +1,34 @@
+"""The Flux operator's MiniCluster."""
+
+from mpimux.core.kinds.batch import completion_index
+from mpimux.core.names import Json
+from mpimux.core.podspec import dig
+from mpimux.core.shape import Kind, Lookup, PodSet, Shape, number, phase_of, replicas
+
+
+def _shape(cluster: Json, _: Lookup) -> Shape:
+    spec, pod = dig(cluster, "spec"), dig(cluster, "spec", "pod")
+    listed: list[Json] = spec.get("containers") or [{}]
+    flux = next((item for item in listed if item.get("runFlux")), listed[0])
+    name = flux.get("name") or dig(cluster, "metadata").get("name")
+    container = {"name": name, "image": flux.get("image"), "resources": dig(flux, "resources")}
+    container["env"] = [{"name": key, "value": value} for key, value in dig(flux, "environment").items()]
+    container["command"] = str(flux.get("command", "")).split()
+    template = {
+        "metadata": {"annotations": dig(pod, "annotations")},
+        "spec": {"containers": [container], **{key: pod.get(key) for key in ("nodeSelector", "tolerations")}},
+    }
+    size = replicas(spec.get("size"))
+    # With fewer tasks than pods, the operator starts one on each pod.
+    ranks = max(number(spec.get("tasks")) or 1, size)
+    return Shape((PodSet("", size, template, "worker"),), phase_of(cluster, False), is_mpi=True, ranks=ranks)
+
+
+def _seat(pod: Json) -> tuple[str, int | None]:
+    is_services_pod = dig(pod, "metadata").get("name", "").endswith("-services")
+    return ("services", None) if is_services_pod else ("", completion_index(pod))
+
+
+MINI_CLUSTER = Kind(
+    "MiniCluster", "MiniCluster", "flux-framework.org", ("v1alpha2", "v1alpha1"), "miniclusters", _shape, _seat
+)

@@ -1,0 +1,38 @@
+"""Every name that mpimux puts on, or reads from, a Kubernetes object."""
+
+from typing import Any
+
+Json = dict[str, Any]
+
+GROUP = "mpimux.io"
+API_VERSION = f"{GROUP}/v1alpha1"
+SYSTEM_NAMESPACE = "mpimux-system"
+
+# On namespaces.
+MODE = f"{GROUP}/mode"
+WAITING = f"{GROUP}/waiting"
+TRANSPORT = f"{GROUP}/transport"
+GROUP_BY = f"{GROUP}/group-by"
+
+# On jobs and pods, from users.
+JOB = f"{GROUP}/job"
+RANKS = f"{GROUP}/ranks"
+RANKS_PER_POD = f"{GROUP}/ranks-per-pod"
+ROLE = f"{GROUP}/role"
+CONTAINER = f"{GROUP}/container"
+PROFILE = f"{GROUP}/profile"
+WEIGHTS = f"{GROUP}/weights"
+CPU_BUDGET = f"{GROUP}/cpu-budget"
+RESIZE = f"{GROUP}/resize"
+
+# On pods, from us.
+DECISION = f"{GROUP}/decision"
+GATE = f"{GROUP}/queue"
+VOLUME = "mpimux"
+SCHEDULER = "mpimux-scheduler"
+
+# The extended resource, in thousandths so that a cooperative rank can take part of a vCPU.
+SLOTS = f"{GROUP}/slots"
+SLOTS_PER_VCPU = 1000
+
+CONTROLLER_USER = f"system:serviceaccount:{SYSTEM_NAMESPACE}:mpimux-controller"

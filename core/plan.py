@@ -1,0 +1,180 @@
+"""A job's plan: for each of its pods, the ranks, the CPU request and the slots."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+
+from mpimux.core.decision import Decision, read_decision
+from mpimux.core.job import Job, Pods
+from mpimux.core.kinds import POD
+from mpimux.core.launch import thread_count
+from mpimux.core.ledger import Entry, Need
+from mpimux.core.names import SLOTS_PER_VCPU, Json
+from mpimux.core.placement import placement_of
+from mpimux.core.podspec import dig, environment_of, main_container, pod_request, requested
+from mpimux.core.policy import CpuPolicy
+from mpimux.core.profile import Stored
+from mpimux.core.quantity import MAX_RANKS, millis
+from mpimux.core.settings import Namespace, Settings
+from mpimux.core.sizing import cooperative_share, requests_from_profile, requests_from_weights, scaled
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """What sizing depends on, besides the job."""
+
+    namespace: Namespace
+    settings: Settings
+    policy: CpuPolicy
+    stored: Stored | None
+
+
+class Plan:
+    def __init__(self, job: Job, context: Context) -> None:
+        self.job, self.context = job, context
+        stored, base = context.stored, context.settings.base_request
+        profile = stored.profile if stored and len(stored.profile.ranks) == job.size else None
+        declared_threads = (
+            thread_count(environment_of(pods.container).get("OMP_NUM_THREADS", "")) for pods in job.pods
+        )
+        self.threads = max(job.launch.threads, *declared_threads)
+        self.requests: list[int] = []
+        self._duties: list[float] = []
+        self.shares: tuple[int, ...] = ()
+        self._seats: dict[str, tuple[int, ...]] = {}
+
+        if profile and profile.duties:
+            self._duties = profile.duties
+            self.requests = [
+                request * max(rank.threads, self.threads) // rank.threads
+                for request, rank in zip(requests_from_profile(profile, base), profile.ranks, strict=True)
+            ]
+            self.why = f"sized from profile {job.profile}"
+            self._follow_seats([rank.pod for rank in profile.ranks])
+            earned = context.namespace.cooperative and stored is not None and stored.measured and self.threads == 1
+            cap = context.settings.max_ranks_per_vcpu if earned else 1
+            whole = self.threads * SLOTS_PER_VCPU if self.threads > 1 else 0
+            self.shares = tuple(max(cooperative_share(rank, cap), whole) for rank in profile.ranks)
+        elif job.size and (job.weights or job.budget):
+            self.requests = requests_from_weights(job.weights or (1,) * job.size, job.budget, base * self.threads)
+            self._duties = [request / max(self.requests) for request in self.requests]
+            self.why = "sized from its weights"
+        elif profile:
+            self.why = f"not sized: profile {job.profile} has occupancy alone"
+        elif stored and job.size:
+            self.why = f"not sized: profile {job.profile} is of {len(stored.profile.ranks)} ranks"
+        else:
+            self.why = "not sized: no profile yet"
+
+    def _follow_seats(self, seats: list[str]) -> None:
+        """Use the ranks that really ran in each pod, if the job still has the pods that it had then."""
+        ran: dict[str, list[int]] = defaultdict(list)
+        for rank, seat in enumerate(seats):
+            ran[seat].append(rank)
+        guessed = {
+            f"{pods.name}/{index}": len(ranks) for pods in self.job.pods for index, ranks in enumerate(pods.ranks)
+        }
+        if all(guessed.get(seat) == len(ranks) for seat, ranks in ran.items()) and self.job.ranks == self.job.size:
+            self._seats = {seat: tuple(ranks) for seat, ranks in ran.items()}
+
+    def _ranks_at(self, pods: Pods, index: int | None) -> tuple[str, tuple[int, ...]]:
+        if not self.job.size and index is not None:
+            each = len(pods.ranks[0])
+            return f"{pods.name}/{index}", tuple((index * each + offset) % MAX_RANKS for offset in range(each))
+        if index is None and len(pods.ranks) > 1:
+            # It could be any of them, so it is sized as the heaviest.
+            return "", max(pods.ranks, key=lambda ranks: (len(ranks), self._wanted(ranks, 0)))
+        # Wrapping round keeps pods that are numbered from 1 in seats of their own.
+        index = (index or 0) % len(pods.ranks)
+        seat = f"{pods.name}/{index}"
+        return seat, self._seats.get(seat, pods.ranks[index])
+
+    def _wanted(self, ranks: tuple[int, ...], declared: int) -> int:
+        if self.requests:
+            return sum(self.requests[rank] for rank in ranks)
+        return declared or len(ranks) * self.threads * self.context.settings.base_request
+
+    def _declared(self, pod: Json, container: Json) -> int:
+        if earlier := read_decision(pod):
+            return earlier.declared_millis
+        return millis(requested(container, "cpu")) or self.context.policy.default_request
+
+    def _is_sized(self, pod: Json) -> bool:
+        return self.job.resize and not dig(pod, "spec", "resources")
+
+    def _request(self, pod: Json, container: Json, ranks: tuple[int, ...], percent: int) -> int:
+        declared, policy = self._declared(pod, container), self.context.policy
+        if not ranks or not self._is_sized(pod):
+            return declared
+        limit = millis(dig(container, "resources", "limits").get("cpu")) or policy.default_limit
+        request = scaled(self._wanted(ranks, declared), declared, percent)
+        return request if request == declared else policy.clamp(request, limit if policy.limit_forced_by else 0)
+
+    def _slots(self, ranks: tuple[int, ...], shares: tuple[int, ...]) -> int:
+        return sum(shares[rank] for rank in ranks) if shares else len(ranks) * self.threads * SLOTS_PER_VCPU
+
+    def _duty_millis(self, ranks: tuple[int, ...]) -> int:
+        return round(1000 * (sum(self._duties[rank] for rank in ranks) if self._duties else len(ranks)))
+
+    def decide(self, pods: Pods, index: int | None, pod: Json, entry: Entry | None) -> Decision:
+        """For one real pod. The job's entry pins what must be the same for all of them."""
+        job = self.job
+        container = pods.container
+        if pod is not pods.template:
+            present = any(item.get("name") == container.get("name") for item in pod["spec"]["containers"])
+            container = main_container(pod["spec"], container.get("name") if present else None)
+        seat, ranks = self._ranks_at(pods, index)
+        pinned = entry is not None and len(entry.shares) in (0, job.size) and entry.ranks >= job.ranks
+        shares = entry.shares if entry and pinned else self.shares
+        percent = entry.percent if entry else 100
+        why = self.why if self._is_sized(pod) else "requests kept as declared"
+        if percent < 100 and self._is_sized(pod):
+            why += f", cut towards {percent}% to fit the nodes and the quota"
+        return Decision(
+            job=job.local_key,
+            role=pods.role,
+            container=container.get("name", ""),
+            seat=seat,
+            ranks=ranks,
+            size=job.size,
+            slots=self._slots(ranks, shares),
+            duty_millis=self._duty_millis(ranks),
+            declared_millis=self._declared(pod, container),
+            cpu_millis=self._request(pod, container, ranks, percent),
+            profile=job.profile,
+            resize=self._is_sized(pod),
+            why=why if ranks else "runs no ranks",
+        )
+
+    def entry(self, now: float, indexed: bool = True) -> Entry:
+        """The reservation that the job asks for. Pods that have no index cannot be told apart, so count whole."""
+        job = self.job
+        indexed = (indexed and job.indexed) or all(len(set(pods.ranks)) <= 1 for pods in job.pods)
+        whole = self.threads * SLOTS_PER_VCPU
+        shares = self.shares if indexed else (max(*self.shares, whole),) * job.size if self.shares else ()
+        needs: Counter[Need] = Counter()
+        for pods in job.pods:
+            spec = dig(pods.template, "spec")
+            placement = placement_of(spec, pinned=not (job.grouped and job.kind is POD))
+            beside = pod_request(spec, "cpu", without=pods.container)
+            memory = pod_request(spec, "memory") or self.context.policy.default_memory
+            for index in range(len(pods.ranks)):
+                ranks = self._ranks_at(pods, index if indexed else None)[1]
+                cpu, least = (self._request(pods.template, pods.container, ranks, percent) for percent in (100, 0))
+                if dig(spec, "resources"):
+                    cpu = least = 0
+                slots, duty = self._slots(ranks, shares), self._duty_millis(ranks)
+                needs[Need(len(ranks), slots, cpu, least, beside, memory, duty, placement)] += 1
+        return Entry(
+            needs=tuple(needs.items()),
+            shares=shares if any(share != whole for share in shares) else (),
+            since=now,
+            updated=now,
+            uid=job.uid,
+            generation=job.generation,
+        )
+
+    def quota_ceiling(self) -> int | None:
+        """Under a CPU quota the job may not grow, or pods that fitted it without us would be refused."""
+        if not self.context.policy.has_quota:
+            return None
+        return sum(self._declared(pods.template, pods.container) * len(pods.ranks) for pods in self.job.pods) or None

@@ -1,0 +1,74 @@
+"""Reads the parts of a pod spec, or a pod template's, that decisions depend on."""
+
+from collections.abc import Callable
+
+from mpimux.core import names
+from mpimux.core.errors import InputError, quoted
+from mpimux.core.launch import Launch, read_launch
+from mpimux.core.names import Json
+from mpimux.core.quantity import millis, units
+
+
+def dig(value: object, *path: str) -> Json:
+    """The mapping at `path`; empty if any step is missing or null."""
+    for step in path:
+        value = value.get(step) if isinstance(value, dict) else None
+    return value if isinstance(value, dict) else {}
+
+
+def command_of(container: Json) -> tuple[str, ...]:
+    return tuple(str(word) for word in [*(container.get("command") or ()), *(container.get("args") or ())])
+
+
+def environment_of(container: Json) -> dict[str, str]:
+    """Its variables; one whose value lives elsewhere reads as unexpanded."""
+    return {item["name"]: str(item.get("value", "${}")) for item in container.get("env") or ()}
+
+
+def launch_of(container: Json) -> Launch | None:
+    return read_launch(command_of(container), tuple(environment_of(container).items()))
+
+
+def main_container(spec: Json, wanted: str | None) -> Json:
+    """The container that runs ranks or the launcher. The others are sidecars."""
+    containers: list[Json] = spec.get("containers") or []
+    if not containers:
+        raise InputError("a pod has no containers")
+    if wanted:
+        for container in containers:
+            if container.get("name") == wanted:
+                return container
+        raise InputError(f"{names.CONTAINER} is {quoted(wanted)}, but the pod has no such container")
+    launchers = (container for container in containers if launch_of(container))
+    ssh_servers = (container for container in containers if runs_sshd(container))
+    return next(launchers, None) or next(ssh_servers, containers[0])
+
+
+def runs_sshd(container: Json) -> bool:
+    return any("sshd" in word or "ssh start" in word for word in command_of(container))
+
+
+def requested(container: Json, resource: str) -> object:
+    """A container's request. Kubernetes copies a limit into a missing request."""
+    resources = container.get("resources") or {}
+    return (resources.get("requests") or {}).get(resource, (resources.get("limits") or {}).get(resource))
+
+
+def pod_request(spec: Json, resource: str, without: Json | None = None) -> int:
+    """What the scheduler charges for a pod: millicores for CPU, else units."""
+    parse: Callable[[object], int] = millis if resource == "cpu" else units
+    overhead = parse(dig(spec, "overhead").get(resource))
+    if whole_pod := requested(spec, resource):
+        return parse(whole_pod) + overhead
+    running = sum(parse(requested(item, resource)) for item in spec.get("containers") or () if item is not without)
+    starting = 0
+    for item in spec.get("initContainers") or ():
+        if item.get("restartPolicy") == "Always":
+            running += parse(requested(item, resource))
+        elif without is None:
+            starting = max(starting, parse(requested(item, resource)))
+    return max(running, starting) + overhead
+
+
+def is_gated(spec: Json) -> bool:
+    return any(gate.get("name") == names.GATE for gate in spec.get("schedulingGates") or ())

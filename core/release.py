@@ -1,0 +1,24 @@
+"""Which held pods may start now."""
+
+from mpimux.core.boundary import QUIET_SECONDS
+from mpimux.core.pods import Pod
+from mpimux.core.state import State
+
+
+def pods_to_release(state: State) -> list[Pod]:
+    """It follows from the stored ledger alone, so a new leader finishes a release that was cut short."""
+    return [pod for pod in state.pods.values() if pod.gated and pod.live and _may_start(state, pod)]
+
+
+def _may_start(state: State, pod: Pod) -> bool:
+    if not pod.decision or not state.namespace(pod.namespace).managed:
+        return True
+    entry = state.ledger.jobs.get(pod.job)
+    if entry is None or entry.held:
+        return False
+    if pod.decision.role == "worker":
+        return True
+    workers = [other for other in state.working_pods(pod.job) if other.decision and other.decision.role == "worker"]
+    if not workers:
+        return bool(pod.slots) or state.clock() - pod.created > QUIET_SECONDS
+    return all(not other.gated and (other.node or other.gang_scheduled) for other in workers)

@@ -1,0 +1,56 @@
+"""Which running pods should be resized, and to what."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+from mpimux.core.job import job_namespace
+from mpimux.core.measure import Seated, duties, whole_world
+from mpimux.core.pods import Pod
+from mpimux.core.sizing import requests_from_duties
+from mpimux.core.state import State
+
+# A smaller change is noise: a pod's cgroup weight moves in steps of about 26m.
+_SMALLEST_CHANGE, _SMALLEST_RELATIVE_CHANGE = 50, 0.10
+
+Seating = Callable[[list[Pod]], list[Seated]]
+
+
+def measured_requests(pods: list[Seated], size: int, base: int) -> dict[str, int]:
+    """Each pod's request by uid, from the ranks that really run in it. Empty until all of them are steady."""
+    world = whole_world(pods, size)
+    if not world or not all(rank.running and rank.steady for _, rank in world):
+        return {}
+    usages = [rank.recent for _, rank in world]
+    by_rank = requests_from_duties(duties(usages), [usage.threads for usage in usages], base)
+    return {pod.sample.uid: sum(by_rank[rank.rank] for rank in pod.sample.ranks) for pod in pods if pod.sample.ranks}
+
+
+def _wanted(state: State, key: str, seated: Seating) -> Iterator[tuple[Pod, int]]:
+    working = state.working_pods(key)
+    entry = state.ledger.jobs.get(key)
+    measured = measured_requests(seated(working), entry.ranks, state.settings.base_request) if entry else {}
+    working_uids = {pod.uid for pod in working}
+    for pod in state.members[key].values():
+        if pod.live and pod.phase == "Running" and pod.slots and pod.decision and pod.decision.resize:
+            if entry and pod.uid in measured:
+                yield pod, round(measured[pod.uid] * entry.tuning.boost)
+            elif pod.uid not in working_uids and pod.uid not in state.ledger.overruns:
+                yield pod, 0  # It has outlived its job, and its request would keep the next one from starting.
+
+
+def resizes(state: State, seated: Seating) -> list[tuple[Pod, int]]:
+    """Each with its new request. None grows past the CPU that its node has free."""
+    keys = [key for key in state.members if state.namespace(job_namespace(key)).managed]
+    wanted = [change for key in keys for change in _wanted(state, key, seated)]
+    used: Counter[str] = Counter()
+    for pod in state.pods.values() if wanted else ():
+        used[pod.node] += 0 if pod.done else pod.cpu
+    changes = []
+    for pod, request in wanted:
+        now = pod.rank_cpu.request
+        free = max(state.nodes[pod.node].cpu - used[pod.node], 0) if pod.node in state.nodes else 0
+        target = state.policy(pod.namespace).clamp(min(request, now + free), pod.rank_cpu.limit)
+        if abs(target - now) >= max(_SMALLEST_CHANGE, now * _SMALLEST_RELATIVE_CHANGE):
+            used[pod.node] += max(target - now, 0)
+            changes.append((pod, target))
+    return changes

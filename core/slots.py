@@ -1,0 +1,21 @@
+"""How many slots each node should advertise."""
+
+from collections import Counter
+
+from mpimux.core.names import SLOTS_PER_VCPU
+from mpimux.core.state import State
+
+
+def advertised_slots(state: State) -> dict[str, int]:
+    """The scheduler sees only what pods requested. So a node offers less where ranks take more than that, and
+    more where workers have outlived their job. Never less than is requested: a restarted kubelet would kill a rank."""
+    requested: Counter[str] = Counter()
+    taken: Counter[str] = Counter()
+    for pod, slots in state.slots_taken():
+        requested[pod.node] += pod.slots
+        taken[pod.node] += slots
+    reserved = state.settings.reserved_cpu
+    return {
+        name: requested[name] + max(0, node.vcpus(reserved) * SLOTS_PER_VCPU - taken[name])
+        for name, node in state.nodes.items()
+    }

@@ -1,0 +1,104 @@
+"""Keeps the ledger equal to the truth: reservations end, expire, shrink, and are rebuilt from pods."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from mpimux.core.job import job_namespace
+from mpimux.core.ledger import Entry, Need, Needs
+from mpimux.core.names import SLOTS_PER_VCPU
+from mpimux.core.placement import UNKNOWN
+from mpimux.core.pods import Pod
+from mpimux.core.state import State
+
+# The API server gives a create 34 s. An object that has not appeared by then was refused after our turn.
+LANDING_SECONDS = 35.0
+
+
+def ranks_in(pods: Sequence[Pod]) -> int:
+    return sum(len(pod.decision.ranks) for pod in pods if pod.decision)
+
+
+def needs_of(pods: Sequence[Pod], ranks: int) -> Needs:
+    """These pods' needs, and for the rest of `ranks`, more pods like them."""
+    needs = Counter(pod.need() for pod in pods)
+    if (missing := ranks - ranks_in(pods)) > 0:
+        unseen = Need(1, SLOTS_PER_VCPU, 0, 0, 0, 0, 1000, UNKNOWN)
+        like = max((need for need in needs if need.ranks), key=lambda need: need.slots, default=unseen)
+        needs[like] += -(-missing // like.ranks)
+    return tuple(sorted(needs.items(), key=lambda item: (item[0].slots, item[0].other_cpu, item[1])))
+
+
+def _shrunk(needs: Needs, excess: int) -> Needs:
+    kept = []
+    for need, pods in reversed(needs):
+        dropped = min(pods, excess // need.ranks) if need.ranks else 0
+        excess -= dropped * need.ranks
+        if dropped < pods:
+            kept.append((need, pods - dropped))
+    return tuple(reversed(kept))
+
+
+def true_entries(state: State, may_expire: bool = True) -> dict[str, Entry]:
+    """The ledger's entries as the cluster's pods and job objects say they should be.
+
+    `may_expire` is off while a watch is out of date, when a missing object proves nothing."""
+    state.catch_up()
+    now, entries = state.clock(), {}
+    for key in state.ledger.jobs.keys() | state.members.keys():
+        old, pods = state.ledger.jobs.get(key), state.working_pods(key)
+        if old:
+            entry = _revised(state, key, old, pods, now if may_expire else old.updated)
+        else:
+            entry = _rebuilt(state, key, pods) if pods and state.namespace(job_namespace(key)).managed else None
+        if entry:
+            entries[key] = entry
+    return entries
+
+
+def _stated_ranks(state: State, key: str, pods: list[Pod]) -> int:
+    """A job object knows its present size, and a bare pod the size that its group had."""
+    parts = state.owners.parts.get(key, {}).values()
+    bare = (pod.decision.size for pod in pods if pod.decision and not (parts and pod.owner))
+    return max([ranks_in(pods), *(job.ranks for job in parts if job.phase == "active"), *bare])
+
+
+def _rebuilt(state: State, key: str, pods: list[Pod]) -> Entry:
+    first = min(pods, key=lambda pod: (pod.created, pod.name))
+    held = all(pod.gated for pod in pods)
+    return Entry(
+        needs=needs_of(pods, _stated_ranks(state, key, pods)),
+        since=first.created,
+        updated=max(pod.created for pod in pods),
+        uid=first.uid,
+        held=held,
+        counting=held and not any(pod.decision and pod.decision.size for pod in pods),
+    )
+
+
+def _revised(state: State, key: str, entry: Entry, pods: list[Pod], now: float) -> Entry | None:
+    parts = list(state.owners.parts.get(key, {}).values())
+    request_seen = (
+        now - entry.updated > LANDING_SECONDS
+        or entry.uid in state.ended
+        or any(job.uid == entry.uid and job.generation >= entry.generation for job in parts)
+        or any(pod.uid == entry.uid for pod in state.members.get(key, {}).values())
+    )
+    if not request_seen:
+        return entry
+    if not pods:
+        expected = any(job.phase == "active" for job in parts) and state.launcher_ended(key) < entry.updated - 1
+        waited = now - max(entry.updated, state.last_pod_seen.get(key, 0))
+        return entry if expected and waited <= state.settings.reservation_seconds else None
+    if entry.held and any(pod.rank_slots and not pod.gated for pod in pods):
+        entry = replace(entry, held=False, counting=False)
+    ranks = _stated_ranks(state, key, pods)
+    outgrown = sum(pod.rank_slots for pod in pods) > entry.slots
+    # A held job is released on its real pods, which other webhooks and defaults may have made larger.
+    if outgrown or (entry.held and ranks_in(pods) >= max(ranks, entry.ranks)):
+        needs = needs_of(pods, ranks)
+        return entry if set(needs) == set(entry.needs) else replace(entry, needs=needs)
+    if ranks < entry.ranks and not entry.counting:
+        return replace(entry, needs=_shrunk(entry.needs, entry.ranks - ranks))
+    return entry

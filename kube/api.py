@@ -1,0 +1,141 @@
+"""Requests as plain JSON. kubernetes-asyncio brings credentials and TLS; its models are too slow for our watches."""
+
+import os
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from typing import Any
+
+import aiohttp
+import msgspec
+
+from mpimux.core.errors import InputError
+from mpimux.core.names import Json
+
+MERGE = "application/merge-patch+json"
+STRATEGIC = "application/strategic-merge-patch+json"
+JSON_PATCH = "application/json-patch+json"
+APPLY = "application/apply-patch+yaml"
+
+_TIMEOUT = 10
+_PAGE = 250
+
+
+class ApiError(Exception):
+    """The API server refused, or with status 0, could not be reached."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Api:
+    def __init__(self, configuration: Any, client: Any) -> None:
+        self._configuration, self._client = configuration, client
+
+    @asynccontextmanager
+    async def _send(
+        self, method: str, path: str, query: Mapping[str, str] | None, body: object, content_type: str, timeout: float
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        headers = {"Content-Type": content_type, "Accept": "application/json", "User-Agent": "mpimux"}
+        for setting in (await self._configuration.auth_settings()).values():
+            headers[setting["key"]] = setting["value"]
+        try:
+            url = self._configuration.host + path
+            options = {"_preload_content": False, "_request_timeout": timeout}
+            async with await self._client.request(method, url, query, headers, body, **options) as response:
+                if response.status >= 400:
+                    raise ApiError(response.status, _reason(await response.read()))
+                yield response
+        except (aiohttp.ClientError, OSError) as error:
+            raise ApiError(0, f"cannot reach {self._configuration.host}: {str(error) or 'timed out'}") from error
+
+    async def request(
+        self,
+        method: str,
+        path: str,
+        body: object = None,
+        *,
+        query: Mapping[str, str] | None = None,
+        content_type: str = "application/json",
+        timeout: float = _TIMEOUT,
+    ) -> Json:
+        async with self._send(method, path, query, body, content_type, timeout) as response:
+            return msgspec.json.decode(await response.read(), type=Json)
+
+    async def find(self, path: str, method: str = "GET") -> Json | None:
+        """None if there is no such object."""
+        try:
+            return await self.request(method, path)
+        except ApiError as error:
+            if error.status != 404:
+                raise
+        return None
+
+    async def patch(self, path: str, body: object, content_type: str = MERGE) -> Json:
+        return await self.request("PATCH", path, body, content_type=content_type)
+
+    async def apply(self, path: str, item: Json) -> Json:
+        query = {"fieldManager": "mpimux", "force": "true"}
+        return await self.request("PATCH", path, item, query=query, content_type=APPLY)
+
+    async def pages(self, path: str, query: Mapping[str, str] | None = None) -> AsyncIterator[Json]:
+        """A list in pieces, so that a large cluster is never in memory whole."""
+        paging = {**(query or {}), "limit": str(_PAGE)}
+        while True:
+            page = await self.request("GET", path, query=paging, timeout=60)
+            yield page
+            if not page["metadata"].get("continue"):
+                return
+            paging["continue"] = page["metadata"]["continue"]
+
+    async def items(self, path: str, query: Mapping[str, str] | None = None) -> list[Json]:
+        return [item async for page in self.pages(path, query) for item in page["items"] or ()]
+
+    async def events(self, path: str, query: Mapping[str, str], seconds: int) -> AsyncGenerator[Json, None]:
+        """One watch. The server ends it after `seconds`; if it does not, the connection has silently died."""
+        watching = {**query, "watch": "true", "allowWatchBookmarks": "true", "timeoutSeconds": str(seconds)}
+        async with self._send("GET", path, watching, None, "application/json", seconds + 5) as response:
+            yield {"type": "OPENED"}
+            async for line in response.content:
+                yield msgspec.json.decode(line, type=Json)
+
+
+def _reason(body: bytes) -> str:
+    try:
+        return str(msgspec.json.decode(body, type=Json)["message"])
+    except (msgspec.DecodeError, KeyError):
+        return body[:200].decode(errors="replace")
+
+
+@asynccontextmanager
+async def connect(kubeconfig: str | None = None, context: str | None = None) -> AsyncIterator[Api]:
+    """With a kubeconfig if one is named or we are outside a pod; otherwise as the pod's service account."""
+    from kubernetes_asyncio import client, config
+
+    configuration = client.Configuration()
+    # Some clusters' own CAs fail the checks that Python 3.13 added, and that kubectl does not make.
+    configuration.disable_strict_ssl_verification = True
+    named = kubeconfig or os.environ.get("KUBECONFIG")
+    try:
+        if named or context or "KUBERNETES_SERVICE_HOST" not in os.environ:
+            await config.load_kube_config(named, context, configuration, persist_config=False)
+        else:
+            config.load_incluster_config(configuration)
+        rest = client.rest.RESTClientObject(configuration)
+    except Exception as error:  # The loader raises whatever the file's contents provoke.
+        raise InputError(f"cannot use the kubeconfig {named or '~/.kube/config'}: {error}") from error
+    try:
+        yield Api(configuration, rest)
+    finally:
+        await rest.close()
+
+
+def context_namespace(kubeconfig: str | None, context: str | None) -> str:
+    from kubernetes_asyncio import config
+
+    try:
+        contexts, current = config.list_kube_config_contexts(kubeconfig or os.environ.get("KUBECONFIG"))
+        chosen = next(item for item in contexts if item["name"] == context) if context else current
+        return str(chosen["context"].get("namespace", "default"))
+    except Exception:  # Connecting will say what is wrong with it.
+        return "default"

@@ -1,0 +1,114 @@
+"""Keeps a `State` equal to the cluster."""
+
+import asyncio
+import base64
+import logging
+import time
+from functools import partial
+
+from mpimux.core import kinds, ledger, names
+from mpimux.core.errors import InputError
+from mpimux.core.names import Json
+from mpimux.core.podspec import dig
+from mpimux.core.settings import read_settings
+from mpimux.core.state import State
+from mpimux.kube import paths
+from mpimux.kube.api import Api
+from mpimux.kube.watch import Sink, Watch, named
+
+log = logging.getLogger(__name__)
+
+LEDGER_FIELD = "ledger.json.gz"
+
+
+class Cluster:
+    def __init__(self, api: Api) -> None:
+        self.api = api
+        self.state = state = State(time.time)
+        self.ledger_version = ""  # Empty while the ledger's ConfigMap does not exist.
+        self.ledger_data = b""
+        self.setting_problems: list[str] = []
+        self._listeners: list[asyncio.Event] = []
+        self.watches: list[Watch] = []
+        self.namespaces = self.watch([paths.path("v1", "namespaces")], state.set_namespace)
+        self.watch([paths.CONFIG_MAPS], self._set_settings, named(paths.SETTINGS))
+        self.watch([paths.CONFIG_MAPS], lambda _, item: self.offer_ledger(item), named(paths.LEDGER))
+        self.watch([paths.DEPLOYMENTS], self._set_scheduler, named(names.SCHEDULER))
+        self.watch([paths.node()], state.set_node)
+        self.watch([paths.profile()], state.set_profile)
+        for plural in ("limitranges", "resourcequotas"):
+            self.watch([paths.path("v1", plural)], partial(state.set_policy, plural))
+        self.owners = {
+            kind.name: self.watch(
+                [paths.path(f"{kind.group}/{version}", kind.plural) for version in kind.versions],
+                partial(state.set_owner, kind),
+            )
+            for kind in kinds.OWNERS
+        }
+        self.watch([paths.pod()], state.set_pod)
+
+    def watch(self, where: list[str], sink: Sink, query: dict[str, str] | None = None) -> Watch:
+        def deliver(key: str, item: Json | None) -> None:
+            sink(key, item)
+            for listener in self._listeners:
+                listener.set()
+
+        self.watches.append(Watch(self.api, where, deliver, query))
+        return self.watches[-1]
+
+    def changes(self) -> asyncio.Event:
+        """An event that is set whenever anything changes."""
+        self._listeners.append(asyncio.Event())
+        return self._listeners[-1]
+
+    @property
+    def synced(self) -> bool:
+        return all(watch.synced.is_set() for watch in self.watches)
+
+    @property
+    def current(self) -> bool:
+        return all(watch.current for watch in self.watches)
+
+    async def until_synced(self) -> None:
+        for watch in self.watches:
+            await watch.synced.wait()
+
+    async def load(self) -> None:
+        """Read the cluster once, for a command that does not stay."""
+        for watch in self.watches:
+            await watch.load()
+        self.state.catch_up()
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self.namespaces.run())
+            # How a pod is read depends on its namespace.
+            await self.namespaces.synced.wait()
+            for watch in self.watches[1:]:
+                tasks.create_task(watch.run())
+
+    def offer_ledger(self, item: Json | None) -> None:
+        """The watch and our own writes race each other, so only a newer version is taken."""
+        if not item or int(item["metadata"]["resourceVersion"]) > int(self.ledger_version or 0):
+            self.set_ledger(item)
+
+    def set_ledger(self, item: Json | None) -> None:
+        """A ledger that is deleted or damaged stays as we last knew it, and the next write restores it."""
+        version = dig(item, "metadata").get("resourceVersion", "")
+        if item and version == self.ledger_version:
+            return
+        self.ledger_version, self.ledger_data = version, b""
+        if item:
+            data = base64.b64decode(dig(item, "binaryData").get(LEDGER_FIELD, ""))
+            try:
+                self.state.ledger, self.ledger_data = ledger.decode(data), data
+            except InputError as error:
+                log.error("ledger unreadable; it will be rebuilt", extra={"error": str(error)})
+
+    def _set_settings(self, _: str, item: Json | None) -> None:
+        self.state.settings, self.setting_problems = read_settings(dig(item, "data"))
+        for problem in self.setting_problems:
+            log.warning("setting ignored", extra={"problem": problem})
+
+    def _set_scheduler(self, _: str, item: Json | None) -> None:
+        self.state.scheduler_ready = bool(dig(item, "status").get("availableReplicas"))

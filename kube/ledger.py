@@ -1,0 +1,52 @@
+"""Changes the ledger by compare-and-swap, so that replicas can never both take the same room."""
+
+import asyncio
+import base64
+import random
+from collections.abc import Callable
+from typing import TypeVar
+
+from mpimux.core import ledger
+from mpimux.core.boundary import Books
+from mpimux.core.errors import InputError
+from mpimux.kube import paths
+from mpimux.kube.api import ApiError
+from mpimux.kube.cluster import LEDGER_FIELD, Cluster
+
+T = TypeVar("T")
+
+_PATH = f"{paths.CONFIG_MAPS}/{paths.LEDGER}"
+_ATTEMPTS = 40
+
+
+async def transact(cluster: Cluster, change: Callable[[Books], T], *, reread: bool, write: bool = True) -> T:
+    """Open the books, apply `change` and store the result, starting again if another replica wrote first.
+
+    `reread` is for answers that must be right even when they write nothing, such as a refusal."""
+    for attempt in range(_ATTEMPTS):
+        if reread or attempt:
+            cluster.set_ledger(await cluster.api.find(_PATH))
+        books = Books(cluster.state, may_expire=cluster.current)
+        result = change(books)
+        new = books.ledger()
+        if not write or (new == cluster.state.ledger and cluster.ledger_data):
+            return result
+        data = ledger.encode(new)
+        if len(data) > ledger.MAX_BYTES and new.jobs.keys() - cluster.state.ledger.jobs.keys():
+            raise InputError("the ledger of jobs is full; submit this job when others have ended")
+        version = cluster.ledger_version
+        item = {
+            "metadata": {"name": paths.LEDGER, "resourceVersion": version},
+            "binaryData": {LEDGER_FIELD: base64.b64encode(data).decode()},
+        }
+        try:
+            target = ("PUT", _PATH) if version else ("POST", paths.CONFIG_MAPS)
+            stored = await cluster.api.request(*target, item)
+        except ApiError as error:
+            if error.status not in (404, 409):
+                raise
+            await asyncio.sleep(random.uniform(0, 0.005 * min(attempt + 1, 10)))
+        else:
+            cluster.offer_ledger(stored)
+            return result
+    raise ApiError(409, "the ledger is too busy")

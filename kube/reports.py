@@ -1,0 +1,41 @@
+"""The MPIReport: one for each node, holding its profiler's latest samples. No node ever writes another's."""
+
+from collections.abc import Iterable
+
+import msgspec
+
+from mpimux.core import names
+from mpimux.core.measure import PodSample, Seated
+from mpimux.core.names import Json
+from mpimux.core.pods import Pod
+
+
+def report_object(node: str, node_uid: str, samples: list[PodSample]) -> Json:
+    owner = {"apiVersion": "v1", "kind": "Node", "name": node, "uid": node_uid}
+    return {
+        "apiVersion": names.API_VERSION,
+        "kind": "MPIReport",
+        "metadata": {"name": node, "ownerReferences": [owner]},
+        "pods": msgspec.to_builtins(samples),
+    }
+
+
+class Reports:
+    """The latest sample of every pod, by its uid."""
+
+    def __init__(self) -> None:
+        self._by_node: dict[str, dict[str, PodSample]] = {}
+
+    def set(self, node: str, item: Json | None) -> None:
+        self._by_node.pop(node, None)
+        if item:
+            samples = msgspec.convert(item.get("pods", ()), list[PodSample])
+            self._by_node[node] = {sample.uid: sample for sample in samples}
+
+    def of(self, pod: Pod) -> PodSample | None:
+        """Only a pod's own node can speak for it."""
+        return self._by_node.get(pod.node, {}).get(pod.uid)
+
+    def seated(self, pods: Iterable[Pod]) -> list[Seated]:
+        sampled = ((pod.decision, self.of(pod)) for pod in pods)
+        return [Seated(decision.seat, decision.ranks, sample) for decision, sample in sampled if decision and sample]

@@ -1,0 +1,96 @@
+"""What every component's process shares: logs, probes, metrics, and a clean stop."""
+
+import asyncio
+import logging
+import signal
+import sys
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from ssl import SSLContext
+
+import msgspec
+import prometheus_client
+from aiohttp import web
+
+log = logging.getLogger(__name__)
+
+_STANDARD_FIELDS = frozenset(vars(logging.makeLogRecord({}))) | {"message", "taskName"}
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    address: str
+    port: int
+    health_port: int
+    identity: str  # The pod's name.
+    node: str
+    image: str
+    cgroup_root: str
+    pods_root: str
+    drain_seconds: float
+
+
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage(),
+            **{key: value for key, value in vars(record).items() if key not in _STANDARD_FIELDS},
+        }
+        if record.exc_info:
+            line["traceback"] = self.formatException(record.exc_info)
+        return msgspec.json.encode(line, enc_hook=str).decode()
+
+
+def log_as_json() -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_JsonFormatter())
+    logging.basicConfig(level=logging.INFO, handlers=[handler])
+
+
+@asynccontextmanager
+async def listening(
+    app: web.Application, address: str, port: int, tls: SSLContext | None = None
+) -> AsyncIterator[None]:
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=10)
+    await runner.setup()
+    try:
+        # A shared port lets several replicas on one machine stand behind one URL.
+        await web.TCPSite(runner, address or None, port, ssl_context=tls, reuse_port=True, backlog=1024).start()
+        yield
+    finally:
+        await runner.cleanup()
+
+
+async def serve(
+    options: Options, ready: Callable[[], bool], *tasks: Coroutine[None, None, None], drain: bool = False
+) -> None:
+    """Runs `tasks` until a signal. If one fails the process ends, so that Kubernetes starts a sound one."""
+    stopping = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+
+    async def readiness(_: web.Request) -> web.Response:
+        return web.Response(status=200 if ready() and not stopping.is_set() else 503)
+
+    async def liveness(_: web.Request) -> web.Response:
+        return web.Response()
+
+    async def metrics(_: web.Request) -> web.Response:
+        return web.Response(body=prometheus_client.generate_latest(), content_type="text/plain")
+
+    app = web.Application()
+    app.add_routes([web.get("/readyz", readiness), web.get("/healthz", liveness), web.get("/metrics", metrics)])
+    async with listening(app, options.address, options.health_port), asyncio.TaskGroup() as group:
+        running = [group.create_task(task) for task in tasks]
+        await stopping.wait()
+        log.info("stopping")
+        if drain:
+            # The API server keeps sending until it has seen that we are no longer ready.
+            await asyncio.sleep(options.drain_seconds)
+        for task in running:
+            task.cancel()

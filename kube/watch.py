@@ -1,0 +1,116 @@
+"""List, then watch, for ever: through lost connections, expired versions and silent stalls."""
+
+import asyncio
+import logging
+import random
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import aclosing
+from urllib.parse import quote
+
+import msgspec
+
+from mpimux.core.names import Json
+from mpimux.kube.api import Api, ApiError
+
+log = logging.getLogger(__name__)
+
+# Takes NAMESPACE/NAME (or NAME), and the object, or None once it is gone.
+Sink = Callable[[str, Json | None], None]
+
+_WATCH_SECONDS = 20
+_ABSENT_KIND_SECONDS = 10
+
+
+def key_of(item: Json) -> str:
+    metadata = item["metadata"]
+    return f"{metadata['namespace']}/{metadata['name']}" if "namespace" in metadata else str(metadata["name"])
+
+
+def named(name: str) -> dict[str, str]:
+    return {"fieldSelector": f"metadata.name={name}"}
+
+
+class Watch:
+    def __init__(self, api: Api, paths: Sequence[str], sink: Sink, query: Mapping[str, str] | None = None) -> None:
+        """`paths` are the versions of one kind, best first. A kind that is not installed has no objects."""
+        self._api, self._paths, self._sink, self._query = api, paths, sink, query or {}
+        self._keys: set[str] = set()
+        self._sound_until = 0.0
+        self.synced = asyncio.Event()
+
+    @property
+    def current(self) -> bool:
+        """Whether it is known to be keeping up, so that an object's absence means something."""
+        return time.monotonic() < self._sound_until
+
+    def deliver(self, key: str, item: Json | None) -> None:
+        (self._keys.add if item else self._keys.discard)(key)
+        try:
+            self._sink(key, item)
+        except Exception as error:
+            # One bad object must not blind us to the rest.
+            log.warning("object ignored", extra={"object": key, "path": self._paths[0], "error": repr(error)})
+
+    async def fetch(self, namespace: str, name: str) -> None:
+        """Read one object now, which the watch may not have brought yet."""
+        for path in self._paths:
+            prefix, _, plural = path.rpartition("/")
+            scope = f"/namespaces/{quote(namespace, safe='')}" if namespace else ""
+            if item := await self._api.find(f"{prefix}{scope}/{plural}/{quote(name, safe='')}"):
+                self.deliver(key_of(item), item)
+                return
+
+    async def load(self) -> tuple[str, str] | None:
+        """List everything once. Returns the path and the version to watch from."""
+        seen: set[str] = set()
+        start = None
+        for path in self._paths:
+            try:
+                async for page in self._api.pages(path, self._query):
+                    start = path, page["metadata"]["resourceVersion"]
+                    for item in page["items"] or ():
+                        seen.add(key_of(item))
+                        self.deliver(key_of(item), item)
+                break
+            except ApiError as error:
+                if error.status != 404:
+                    raise
+        for key in self._keys - seen:
+            self.deliver(key, None)
+        self._sound_until = time.monotonic() + _ABSENT_KIND_SECONDS + 5
+        self.synced.set()
+        return start
+
+    async def run(self) -> None:
+        start, pause = None, 0.1
+        while True:
+            try:
+                start = start or await self.load()
+                if start is None:
+                    await asyncio.sleep(_ABSENT_KIND_SECONDS)
+                else:
+                    start = await self._follow(*start)
+                    await asyncio.sleep(0.01)
+                pause = 0.1
+            except (ApiError, ValueError, msgspec.DecodeError) as error:
+                # After a break the API server may have been restored to an earlier state, so list again.
+                start, self._sound_until = None, 0.0
+                log.warning("watch interrupted", extra={"path": self._paths[0], "error": str(error)})
+                await asyncio.sleep(pause * random.uniform(0.5, 1))
+                pause = min(pause * 2, 3)
+
+    async def _follow(self, path: str, version: str) -> tuple[str, str] | None:
+        seconds = _WATCH_SECONDS + random.randrange(5)
+        async with aclosing(self._api.events(path, {**self._query, "resourceVersion": version}, seconds)) as events:
+            async for event in events:
+                if event["type"] == "OPENED":
+                    self._sound_until = time.monotonic() + seconds + 2
+                    continue
+                item = event["object"]
+                if event["type"] == "ERROR":
+                    raise ApiError(item.get("code", 0), item.get("message", ""))
+                version = item["metadata"]["resourceVersion"]
+                if event["type"] != "BOOKMARK":
+                    self.deliver(key_of(item), None if event["type"] == "DELETED" else item)
+        return path, version

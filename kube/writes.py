@@ -1,0 +1,26 @@
+"""Writes that the controller makes, and that uninstalling must make in its place."""
+
+from mpimux.core import names
+from mpimux.kube import paths
+from mpimux.kube.api import MERGE, STRATEGIC, Api, ApiError
+
+
+async def _patch_unless_gone(api: Api, path: str, patch: object, content_type: str) -> None:
+    try:
+        await api.patch(path, patch, content_type)
+    except ApiError as error:
+        if error.status != 404:
+            raise
+
+
+async def lift_gate(api: Api, namespace: str, name: str, uid: str) -> None:
+    """The uid keeps a new pod of the same name from being released in its place."""
+    patch = {"metadata": {"uid": uid}, "spec": {"schedulingGates": [{"name": names.GATE, "$patch": "delete"}]}}
+    await _patch_unless_gone(api, paths.pod(namespace, name), patch, STRATEGIC)
+
+
+async def set_slots(api: Api, node: str, slots: int | None) -> None:
+    """None removes the resource. Allocatable is set too: the scheduler reads it, and kubelet is slow to copy it."""
+    amount = {names.SLOTS: None if slots is None else str(slots)}
+    patch = {"status": {"capacity": amount, "allocatable": amount}}
+    await _patch_unless_gone(api, f"{paths.node(node)}/status", patch, MERGE)

@@ -1,0 +1,1 @@
+"""What gets installed. `mpimux install`, kustomize and Helm all read these same files."""

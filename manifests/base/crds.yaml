@@ -1,0 +1,88 @@
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: mpiprofiles.mpimux.io
+  annotations:
+    helm.sh/resource-policy: keep
+spec:
+  group: mpimux.io
+  scope: Namespaced
+  names: {kind: MPIProfile, plural: mpiprofiles, singular: mpiprofile}
+  versions:
+    - name: v1alpha1
+      served: true
+      storage: true
+      subresources: {status: {}}
+      additionalPrinterColumns:
+        - {name: Ranks, type: integer, jsonPath: .status.ranks}
+        - {name: Mean duty, type: number, jsonPath: .status.meanDuty}
+        - {name: Source, type: string, jsonPath: .spec.source}
+        - {name: Seconds, type: number, jsonPath: .spec.sampleSeconds}
+        - {name: Age, type: date, jsonPath: .metadata.creationTimestamp}
+      schema:
+        openAPIV3Schema:
+          type: object
+          description: What one run of an MPI job showed about each of its ranks.
+          required: [spec]
+          properties:
+            spec:
+              type: object
+              required: [source, sampleSeconds, ranks]
+              properties:
+                source:
+                  type: string
+                  enum: [pmpi, occupancy]
+                  description: pmpi if MPI calls were timed. occupancy if only cgroups were read, which never sizes a pod.
+                sampleSeconds: {type: number, minimum: 0, description: How much of the run was measured.}
+                calls:
+                  type: object
+                  description: The share of an average rank's time in each MPI call.
+                  maxProperties: 512
+                  additionalProperties: {type: number, minimum: 0, maximum: 1}
+                ranks:
+                  type: array
+                  description: Every rank, in order from 0.
+                  minItems: 1
+                  maxItems: 8192
+                  items:
+                    type: object
+                    required: [rank]
+                    properties:
+                      rank: {type: integer, minimum: 0}
+                      duty: {type: number, minimum: 0, maximum: 1, description: The share of time spent computing.}
+                      occupancy: {type: number, minimum: 0, description: "Cores kept busy, spinning included."}
+                      throttled: {type: number, minimum: 0, maximum: 1, description: The share of periods cut short by a CPU limit.}
+                      peakMemoryBytes: {type: integer, minimum: 0}
+                      threads: {type: integer, minimum: 1, maximum: 1024, description: The cores that it computes on.}
+                      queued: {type: number, minimum: 0, maximum: 1, description: The share of time spent waiting for a core.}
+                      yielding: {type: number, minimum: 0, maximum: 1, description: The share of its waiting in which it gives way.}
+                      pod: {type: string, maxLength: 320, description: The set and index of the pod that ran it.}
+            status:
+              type: object
+              description: Written by mpimux alone.
+              properties:
+                measuredGeneration: {type: integer, description: The generation that mpimux measured itself.}
+                lastUsed: {type: string, format: date-time}
+                ranks: {type: integer}
+                meanDuty: {type: number}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: mpireports.mpimux.io
+spec:
+  group: mpimux.io
+  scope: Cluster
+  names: {kind: MPIReport, plural: mpireports, singular: mpireport}
+  versions:
+    - name: v1alpha1
+      served: true
+      storage: true
+      schema:
+        openAPIV3Schema:
+          type: object
+          description: The latest samples from one node's profiler. Internal to mpimux, and safe to delete.
+          properties:
+            pods:
+              type: array
+              items: {type: object, x-kubernetes-preserve-unknown-fields: true}

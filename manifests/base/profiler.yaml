@@ -1,0 +1,46 @@
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: mpimux-profiler
+  namespace: mpimux-system
+  labels: {app.kubernetes.io/name: mpimux, app.kubernetes.io/component: profiler}
+spec:
+  updateStrategy: {rollingUpdate: {maxUnavailable: 25%}}
+  selector:
+    matchLabels: {app.kubernetes.io/name: mpimux, app.kubernetes.io/component: profiler}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: mpimux, app.kubernetes.io/component: profiler}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "8080"}
+    spec:
+      serviceAccountName: mpimux-profiler
+      nodeSelector: {kubernetes.io/os: linux}
+      # Group 0 is enough to enter kubelet's pod folders.
+      securityContext: {runAsNonRoot: true, runAsUser: 65532, runAsGroup: 0, seccompProfile: {type: RuntimeDefault}}
+      tolerations:
+        - {operator: Exists}
+      volumes:
+        - {name: cgroups, hostPath: {path: /sys/fs/cgroup, type: Directory}}
+        - {name: pods, hostPath: {path: /var/lib/kubelet/pods, type: Directory}}
+      containers:
+        - name: profiler
+          image: mpimux:0.1.0
+          imagePullPolicy: IfNotPresent
+          args: [serve, profiler]
+          ports:
+            - {name: metrics, containerPort: 8080}
+          readinessProbe: {httpGet: {path: /readyz, port: metrics}, periodSeconds: 2, timeoutSeconds: 5}
+          livenessProbe: {httpGet: {path: /healthz, port: metrics}, periodSeconds: 20, timeoutSeconds: 10, failureThreshold: 6}
+          resources:
+            requests: {cpu: 20m, memory: 96Mi}
+            limits: {memory: 1Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          env:
+            - {name: NODE_NAME, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
+          volumeMounts:
+            - {name: cgroups, mountPath: /host/cgroup, readOnly: true}
+            # Each pod's records are on a tmpfs, which is mounted after we start.
+            - {name: pods, mountPath: /host/pods, readOnly: true, mountPropagation: HostToContainer}

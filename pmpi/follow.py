@@ -1,0 +1,59 @@
+"""Follows the records in one folder over time. The profiler and the local commands both measure this way."""
+
+import os
+from dataclasses import replace
+
+from mpimux.core.measure import History, RankSample, mean_calls, share
+from mpimux.pmpi.record import MAX_FILES, Record, read_folder
+
+
+class Follower:
+    def __init__(self, folder: str | os.PathLike[str], window: float) -> None:
+        self._folder, self._window = folder, window
+        self._runs: dict[tuple[int, int], tuple[Record, History]] = {}  # By rank and start.
+
+    def poll(self) -> None:
+        runs = {key: (replace(record, running=False), history) for key, (record, history) in self._runs.items()}
+        for record in read_folder(self._folder):
+            key = (record.rank, record.started_ns)
+            history = runs[key][1] if key in runs else History(self._window)
+            history.add(record.reading)
+            runs[key] = (record, history)
+        # A script may run several programs in turn. For each rank, keep what runs now and the longest that has ended.
+        longest = {
+            key[0]: key for key in sorted(runs, key=lambda key: runs[key][1].latest.elapsed) if not runs[key][0].running
+        }
+        kept = [key for key, (record, _) in runs.items() if record.running or longest[key[0]] == key]
+        self._runs = {key: runs[key] for key in sorted(kept)[: 2 * MAX_FILES]}
+
+    def _chosen(self) -> list[tuple[Record, History]]:
+        running = [run for run in self._runs.values() if run[0].running]
+        if running:
+            return running
+        # A program of another size ran before or after the main one.
+        main = max(self._runs.values(), key=lambda run: run[1].latest.elapsed, default=None)
+        return [run for run in self._runs.values() if main and run[0].world_size == main[0].world_size]
+
+    def samples(self) -> tuple[RankSample, ...]:
+        return tuple(
+            RankSample(
+                record.rank,
+                record.world_size,
+                record.running,
+                history.steady(),
+                history.whole(),
+                history.recent(),
+                record.peak_memory_bytes,
+                record.pinned_core,
+            )
+            for record, history in self._chosen()
+        )
+
+    def records(self) -> list[Record]:
+        return [record for record, _ in self._chosen()]
+
+    def call_shares(self) -> dict[str, float]:
+        return mean_calls(
+            ({name: share(seconds, record.reading.elapsed) for name, (_, seconds) in record.calls().items()}, 1)
+            for record in self.records()
+        )

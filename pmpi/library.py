@@ -1,0 +1,31 @@
+"""Preloads the library into a command on this machine."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.resources import files
+from pathlib import Path
+
+from mpimux.core.errors import InputError
+
+
+def library_path() -> Path:
+    return Path(str(files("mpimux.pmpi") / "lib" / "libmpimux.so"))
+
+
+@contextmanager
+def staged(cooperative: bool, library: Path | None = None) -> Iterator[tuple[Path, dict[str, str]]]:
+    """A folder laid out as a pod's volume is. Yields its records folder, and the variables that preload it."""
+    if sys.platform != "linux":
+        raise InputError("measuring a job needs Linux")
+    # In memory if possible, and by a path that LD_PRELOAD can hold: it splits on spaces and colons.
+    parent = "/dev/shm" if os.access("/dev/shm", os.W_OK) else "/tmp"
+    with tempfile.TemporaryDirectory(prefix="mpimux-", dir=parent, ignore_cleanup_errors=True) as name:
+        folder = Path(name)
+        (folder / "libmpimux.so").symlink_to(library or library_path())
+        (folder / "records").mkdir()
+        if cooperative:
+            (folder / "cooperative").touch()
+        yield folder / "records", {"LD_PRELOAD": f"{os.environ.get('LD_PRELOAD', '')} {folder}/libmpimux.so".strip()}

@@ -1,0 +1,79 @@
+#include "contention.h"
+
+#include <fcntl.h>
+#include <sched.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "timing.h"
+
+/* A thread that queues for over a twentieth of a window has competition, and is assumed to keep it for a while:
+ * once all ranks give way, none of them queues much. */
+enum { WINDOW_US = 10000, QUEUED_FRACTION = 20, MEMORY_US = 500000 };
+
+static THREAD_LOCAL struct {
+    int file; /* Plus one, so that 0 means none. */
+    int64_t queued_ns, window_start, queued_in_window, contended_until, next_look;
+} mine;
+
+static int load_file = -1, cores;
+
+static long long read_field(int file, int field) {
+    char text[128];
+    const ssize_t length = pread(file, text, sizeof text - 1, 0);
+    if (length <= 0) return -1;
+    text[length] = 0;
+    const char *position = text;
+    while (field-- && position) position = strchr(position + 1, ' ');
+    return position ? strtoll(position, NULL, 10) : -1;
+}
+
+void open_run_queue(void) {
+    char path[64];
+    snprintf(path, sizeof path, "/proc/self/task/%ld/schedstat", syscall(SYS_gettid));
+    mine.file = open(path, O_RDONLY | O_CLOEXEC) + 1;
+    mine.queued_ns = mine.file ? read_field(mine.file - 1, 1) : 0;
+    mine.contended_until = mine.file ? 0 : INT64_MAX;
+}
+
+void close_run_queue(void) {
+    if (mine.file) close(mine.file - 1);
+    mine.file = 0;
+}
+
+int64_t newly_queued(int64_t time, int64_t elapsed) {
+    const int64_t total_ns = mine.file ? read_field(mine.file - 1, 1) : -1;
+    if (total_ns < mine.queued_ns) return 0;
+    int64_t queued = microseconds((total_ns - mine.queued_ns) / 1e3);
+    if (queued > elapsed) queued = elapsed;
+    mine.queued_ns = total_ns;
+    mine.queued_in_window += queued;
+    if (time - mine.window_start > microseconds(WINDOW_US)) {
+        if (mine.queued_in_window * QUEUED_FRACTION > time - mine.window_start)
+            mine.contended_until = time + microseconds(MEMORY_US);
+        mine.window_start = time;
+        mine.queued_in_window = 0;
+    }
+    return queued;
+}
+
+void watch_machine_load(void) {
+    /* The machine's count of runnable tasks says nothing about a rank that is confined to some of its cores. */
+    cpu_set_t allowed;
+    cores = (int)sysconf(_SC_NPROCESSORS_ONLN);
+    if (!sched_getaffinity(0, sizeof allowed, &allowed) && CPU_COUNT(&allowed) >= cores)
+        load_file = open("/proc/loadavg", O_RDONLY | O_CLOEXEC);
+}
+
+bool core_is_wanted(int64_t time) {
+    if (time > mine.contended_until) return false;
+    if (load_file < 0) return true;
+    if (time < mine.next_look) return false;
+    if (read_field(load_file, 3) > cores) return true;
+    /* The kernel sums over every core, so a large machine is asked less often. */
+    mine.next_look = time + microseconds(10 + cores);
+    return false;
+}

@@ -1,0 +1,12 @@
+/* Asks the kernel whether other tasks want this thread's core. */
+#pragma once
+#include <stdbool.h>
+#include <stdint.h>
+
+void open_run_queue(void);
+void close_run_queue(void);
+/* Ticks that this thread stood in the run queue since it last asked, `elapsed` ticks ago. */
+int64_t newly_queued(int64_t time, int64_t elapsed);
+
+void watch_machine_load(void);
+bool core_is_wanted(int64_t time);

@@ -1,0 +1,51 @@
+/* The rank record: a small memory-mapped file, read by record.py. The layout is a stored format. */
+#pragma once
+#include <stdbool.h>
+#include <stdint.h>
+
+enum { RECORD_VERSION = 1, LANES = 32, CALL_ROWS = 376 };
+enum { FINISHED = 1 };
+
+/* One thread's counters. Times are ticks since MPI_Init returned. */
+struct lane {
+    /* Twice the time inside MPI. During a call it is odd, and lacks the present time:
+     * one word, so that a reader never sees half an update. */
+    int64_t waiting;
+    int64_t last_event;
+    int64_t progress;         /* Calls that achieved something. */
+    int64_t queued;           /* Time in the kernel's run queue. */
+    int64_t queued_computing; /* The part of it outside MPI. */
+    int64_t yielding;         /* Time inside MPI during which the rank would give up its core. */
+    int64_t unused[2];
+};
+
+struct record {
+    char magic[8];
+    uint32_t version;
+    uint32_t flags;
+    int32_t rank;
+    int32_t world_size; /* 0 if the launcher does not say. */
+    double ticks_per_second;
+    int64_t started_ns; /* CLOCK_MONOTONIC at tick 0; tells one run from the next. */
+    int64_t origin_ns;  /* The same, corrected as the two clocks drift apart. */
+    int64_t cpu_ns;     /* CPU time of the whole process, */
+    int64_t cpu_at;     /* and when it was read. */
+    int64_t peak_memory_bytes;
+    int64_t pinned_core; /* The one core that it may use, or -1. */
+    int64_t unused[6];
+    struct lane lanes[LANES];
+    struct { int64_t count, ticks; } calls[CALL_ROWS];
+};
+_Static_assert(sizeof(struct record) == 8192, "the record is a stored format");
+
+/* Null outside MPI_Init..MPI_Finalize. */
+extern struct record *record;
+
+/* A path beside the library. A rank started by sshd has no environment, so our files are found this way. */
+bool path_beside_library(char *path, int size, const char *name);
+/* Map `size` bytes of an open file, or return null if they cannot be stored. */
+void *map_shared(int file, int size);
+int number_from_environment(const char *const *names, int fallback);
+
+/* Never null: where no file can be made, the record is private and the rank goes unmeasured. */
+struct record *open_record(void);

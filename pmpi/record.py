@@ -1,0 +1,121 @@
+"""Reads rank records (native/record.h). A pod writes them, so nothing about a file or its contents is trusted."""
+
+import contextlib
+import fcntl
+import itertools
+import math
+import os
+import re
+import stat
+import struct
+import time
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+
+from mpimux.core.measure import Reading
+from mpimux.core.quantity import MAX_RANKS
+
+SIZE = 8192
+MAX_FILES = 1024  # In one folder. The rest are not looked at.
+
+_HEADER = struct.Struct("<8sIIiid6q48x")
+_LANES, _LANE = 32, struct.Struct("<6q16x")
+_CALLS_AT = _HEADER.size + _LANES * _LANE.size
+_UNUSED_LANE = bytes(_LANE.size)
+_LOCK = struct.Struct("hhqqi4x")
+_NAME = re.compile(r"rank-[0-9]{1,6}\.[0-9]{1,2}")
+_FINISHED = 1
+_TEN_YEARS = 3.2e8
+
+
+@cache
+def call_names() -> list[str]:
+    lines = files("mpimux.pmpi").joinpath("calls.txt").read_text().splitlines()
+    return [line.split()[0] for line in lines if line.startswith("MPI_")]
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    rank: int
+    world_size: int
+    started_ns: int
+    running: bool
+    reading: Reading
+    peak_memory_bytes: int
+    pinned_core: int | None
+    _ticks_per_second: float
+    _calls: bytes
+
+    def calls(self) -> dict[str, tuple[int, float]]:
+        """For each call that was made, its count and its seconds."""
+        rows = zip(call_names(), struct.iter_unpack("<2q", self._calls), strict=False)
+        return {name: (count, max(ticks, 0) / self._ticks_per_second) for name, (count, ticks) in rows if count > 0}
+
+
+def parse(data: bytes, alive: bool, now_ns: int) -> Record | None:
+    """None if `data` is not a sound record. A rank that has ended is read as of its last event."""
+    if len(data) != SIZE:
+        return None
+    magic, version, flags, rank, world_size, rate, *rest = _HEADER.unpack_from(data)
+    started_ns, origin_ns, cpu_ns, cpu_at, memory, core = rest
+    in_range = 0 <= rank < (world_size or MAX_RANKS) <= MAX_RANKS and math.isfinite(rate) and 1e5 < rate < 1e11
+    if magic != b"MPIMUXRK" or version != 1 or not in_range:
+        return None
+    offsets = range(_HEADER.size, _CALLS_AT, _LANE.size)
+    lanes = [_LANE.unpack_from(data, at) for at in offsets if not data.startswith(_UNUSED_LANE, at)] or [(0,) * 6]
+    running = alive and not flags & _FINISHED
+    # In a call, a lane lacks the present time. The call began no earlier than the time that makes it 0.
+    now: float = max(cpu_at, *(max(lane[1], -(lane[0] >> 1)) for lane in lanes))
+    if running:
+        now = max(now, (now_ns - origin_ns) * rate / 1e9)
+    waits = [min(max((lane[0] >> 1) + (now if lane[0] & 1 else 0), 0), now) for lane in lanes]
+    if not 0 <= now / rate < _TEN_YEARS:
+        return None
+    _, _, _, queued, queued_computing, yielding = lanes[waits.index(max(waits))]
+    ticks = (now, max(waits), sum(waits), *(min(max(value, 0), now) for value in (queued, queued_computing, yielding)))
+    # CPU time is sampled only between calls, so its average carries it up to the present.
+    cpu = max(cpu_ns, 0) / 1e9 * now / cpu_at if cpu_at > 0 else 0.0
+    reading = Reading(*(value / rate for value in ticks))._replace(
+        cpu=cpu, progress=sum(max(lane[2], 0) for lane in lanes)
+    )
+    memory, pinned = min(max(memory, 0), 2**48), core if 0 <= core < 2**16 else None
+    return Record(rank, world_size, started_ns, running, reading, memory, pinned, rate, data[_CALLS_AT:])
+
+
+def _read(folder: int, name: str) -> Record | None:
+    # O_PATH opens nothing, so a FIFO or a device is never touched.
+    handle = os.open(name, os.O_PATH | os.O_NOFOLLOW | os.O_CLOEXEC, dir_fd=folder)
+    try:
+        status = os.fstat(handle)
+        if not stat.S_ISREG(status.st_mode) or status.st_size != SIZE:
+            return None
+        file = os.open(f"/proc/self/fd/{handle}", os.O_RDONLY | os.O_NONBLOCK | os.O_CLOEXEC)
+    finally:
+        os.close(handle)
+    try:
+        lock = fcntl.fcntl(file, fcntl.F_OFD_GETLK, _LOCK.pack(fcntl.F_RDLCK, os.SEEK_SET, 0, 0, 0))
+        # Read, not mapped: a file that shrinks under a mapping would kill the reader.
+        return parse(os.pread(file, SIZE, 0), _LOCK.unpack(lock)[0] != fcntl.F_UNLCK, time.monotonic_ns())
+    finally:
+        os.close(file)
+
+
+def read_folder(path: str | os.PathLike[str]) -> list[Record]:
+    """The sound records in a folder, whose last component may itself be hostile."""
+    records = []
+    try:
+        folder = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CLOEXEC)
+    except OSError:
+        return []
+    try:
+        with os.scandir(folder) as entries:
+            names = [entry.name for entry in itertools.islice(entries, MAX_FILES) if _NAME.fullmatch(entry.name)]
+        for name in names:
+            with contextlib.suppress(OSError):
+                records.append(_read(folder, name))
+    except OSError:
+        return []
+    finally:
+        os.close(folder)
+    return [record for record in records if record]

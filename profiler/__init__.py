@@ -1,0 +1,1 @@
+"""The DaemonSet: reads cgroups and rank records, and publishes what it finds."""

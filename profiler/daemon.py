@@ -1,0 +1,111 @@
+"""The profiler's process: watches its own node's pods, and keeps that node's MPIReport."""
+
+import asyncio
+import logging
+import time
+
+from msgspec.structs import replace
+from prometheus_client import Counter, Gauge
+
+from mpimux.core.decision import read_decision
+from mpimux.core.measure import PodSample
+from mpimux.core.names import Json
+from mpimux.core.podspec import dig
+from mpimux.core.settings import Settings, read_settings
+from mpimux.kube import paths
+from mpimux.kube.api import Api, ApiError
+from mpimux.kube.reports import report_object
+from mpimux.kube.service import Options, serve
+from mpimux.kube.watch import Watch, named
+from mpimux.profiler.sampler import PodSampler, is_news
+
+log = logging.getLogger(__name__)
+
+REFRESH_SECONDS = 600
+# A report this large is still far under the size limit of an object.
+_MAX_RANKS_IN_REPORT = 2048
+
+PODS = Gauge("mpimux_profiler_pods", "Running rank pods on this node.", ["measured"])
+RANKS = Gauge("mpimux_profiler_ranks", "Ranks on this node whose records are being read.")
+FAULTS = Counter("mpimux_profiler_faults_total", "Samples or reports that failed.")
+
+
+class Profiler:
+    def __init__(self, api: Api, options: Options) -> None:
+        self._api, self._options = api, options
+        self._settings = Settings()
+        self._samplers: dict[str, PodSampler] = {}
+        self._published: dict[str, PodSample] = {}
+        self._published_at = 0.0
+        self._has_news = False
+
+    def set_settings(self, _: str, item: Json | None) -> None:
+        self._settings = read_settings(dig(item, "data"))[0]
+
+    def set_pod(self, key: str, pod: Json | None) -> None:
+        decision = read_decision(pod) if pod else None
+        statuses: list[Json] = dig(pod, "status").get("containerStatuses") or []
+        status = next((item for item in statuses if decision and item["name"] == decision.container), {})
+        container_id = status.get("containerID", "").rpartition("/")[2]
+        if not pod or not container_id or "running" not in dig(status, "state"):
+            self._has_news |= self._samplers.pop(key, None) is not None
+        elif key not in self._samplers or self._samplers[key].container_id != container_id:
+            roots = (self._options.cgroup_root, self._options.pods_root)
+            self._samplers[key] = PodSampler(
+                key, pod["metadata"]["uid"], container_id, roots, self._settings.window_seconds
+            )
+
+    def poll(self) -> None:
+        now = time.monotonic()
+        for key, sampler in self._samplers.items():
+            try:
+                if sampler.is_due(now):
+                    sampler.poll(now)
+                    self._has_news = self._has_news or is_news(sampler.sample(False), self._published.get(key))
+            except Exception:
+                FAULTS.inc()
+                log.exception("pod unmeasured", extra={"pod": key})
+
+    async def publish(self) -> None:
+        samples = {key: sampler.sample(True) for key, sampler in self._samplers.items()}
+        # If pods claim more ranks than a report can hold, those that claim most lose theirs.
+        while sum(len(sample.ranks) for sample in samples.values()) > _MAX_RANKS_IN_REPORT:
+            greediest = max(samples, key=lambda key: len(samples[key].ranks))
+            samples[greediest] = replace(samples[greediest], ranks=())
+        self._has_news = False
+        # Owned by the node, so that it goes when the node does.
+        node = await self._api.request("GET", paths.node(self._options.node))
+        report = report_object(self._options.node, node["metadata"]["uid"], list(samples.values()))
+        await self._api.apply(paths.report(self._options.node), report)
+        self._published, self._published_at = samples, time.monotonic()
+        measured = sum(bool(sample.ranks) for sample in samples.values())
+        PODS.labels("true").set(measured)
+        PODS.labels("false").set(len(samples) - measured)
+        RANKS.set(sum(rank.running for sample in samples.values() for rank in sample.ranks))
+
+    async def run(self, pods: Watch) -> None:
+        await pods.synced.wait()
+        self._has_news = True
+        while True:
+            self.poll()
+            if self._has_news or (self._samplers and time.monotonic() - self._published_at > REFRESH_SECONDS):
+                try:
+                    await self.publish()
+                except ApiError as error:
+                    FAULTS.inc()
+                    self._has_news = True
+                    log.warning("report not published", extra={"error": str(error)})
+                    await asyncio.sleep(2)
+            await asyncio.sleep(1)
+
+
+async def run(api: Api, options: Options) -> None:
+    profiler = Profiler(api, options)
+    settings = Watch(api, [paths.CONFIG_MAPS], profiler.set_settings, named(paths.SETTINGS))
+    pods = Watch(api, [paths.pod()], profiler.set_pod, {"fieldSelector": f"spec.nodeName={options.node}"})
+
+    async def watch_pods() -> None:
+        await settings.synced.wait()
+        await pods.run()
+
+    await serve(options, pods.synced.is_set, settings.run(), watch_pods(), profiler.run(pods))

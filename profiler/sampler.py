@@ -1,0 +1,99 @@
+"""Measures one rank pod."""
+
+import time
+
+from mpimux.core import names
+from mpimux.core.injection import RECORDS
+from mpimux.core.measure import History, PodSample, RankSample, Reading, share
+from mpimux.pmpi.follow import Follower
+from mpimux.profiler.cgroups import Cgroup, Counters, find_cgroup
+
+MAX_RANKS_IN_POD = 512
+
+
+class PodSampler:
+    def __init__(self, key: str, uid: str, container_id: str, roots: tuple[str, str], window: float) -> None:
+        self.uid, self.container_id = uid, container_id
+        self._namespace, _, self._name = key.partition("/")
+        self._cgroup_root, pods_root = roots
+        self._window = window
+        self._follower = Follower(f"{pods_root}/{uid}/volumes/kubernetes.io~empty-dir/{names.VOLUME}/{RECORDS}", window)
+        self._cgroup: Cgroup | None = None
+        self._first: tuple[float, Counters] | None = None
+        self._latest: Counters | None = None
+        self._history = History(window)
+        self._peak = 0
+        self._run = 0
+        self._young_since = time.monotonic()
+        self._polled_at = 0.0
+
+    def is_due(self, now: float) -> bool:
+        """Often at first, so that a short job is measured too."""
+        age = now - self._young_since
+        return now - self._polled_at >= min(max(age / 10, 0.5), self._window / 4) - 0.1
+
+    def poll(self, now: float) -> None:
+        self._polled_at = now
+        self._follower.poll()
+        running = [record.started_ns for record in self._follower.records() if record.running]
+        if self._follower.records() and not running and self._latest:
+            return  # The run is over, and the idle time after it is not part of it.
+        if running and min(running) > self._run:
+            # A worker idles until its launcher connects, so occupancy starts afresh with each run.
+            self._run, self._young_since, self._first = max(running), now, None
+        self._cgroup = self._cgroup or find_cgroup(self._cgroup_root, self.uid, self.container_id)
+        counters = self._cgroup.read() if self._cgroup else None
+        if counters is None:
+            return
+        if self._first is None:
+            self._first, self._history = (now, counters), History(self._window)
+        self._latest, self._peak = counters, max(self._peak, counters.memory_bytes)
+        began, first = self._first
+        self._history.add(Reading(elapsed=now - began, cpu=counters.cpu_seconds - first.cpu_seconds))
+
+    def sample(self, with_calls: bool) -> PodSample:
+        whole = self._history.whole()
+        throttled = 0.0
+        if self._first and self._latest:
+            first = self._first[1]
+            throttled = share(
+                self._latest.throttled_periods - first.throttled_periods, self._latest.periods - first.periods
+            )
+        return PodSample(
+            namespace=self._namespace,
+            name=self._name,
+            uid=self.uid,
+            seconds=whole.seconds,
+            occupancy=whole.cpu if whole.seconds else None,
+            recent_occupancy=self._history.recent().cpu,
+            throttled=throttled,
+            peak_memory_bytes=self._peak,
+            ranks=self._follower.samples()[:MAX_RANKS_IN_POD],
+            calls=self._follower.call_shares() if with_calls else {},
+        )
+
+
+def is_news(new: PodSample, old: PodSample | None) -> bool:
+    """Whether a sample says enough more than the published one to be worth a write."""
+    if old is None or [_status(rank) for rank in new.ranks] != [_status(rank) for rank in old.ranks]:
+        return True
+    if abs(new.recent_occupancy - old.recent_occupancy) > 0.15 or abs(new.throttled - old.throttled) > 0.05:
+        return True
+    if not new.ranks:
+        return new.recent_occupancy > 0.05 and _much_longer(new.seconds, old.seconds)
+    return any(
+        _much_longer(a.whole.seconds, b.whole.seconds)
+        or abs(a.recent.busy - b.recent.busy) > 0.04
+        or abs(a.recent.queued - b.recent.queued) > 0.05
+        or abs(a.recent.yielding - b.recent.yielding) > 0.2
+        or abs(a.recent.rate - b.recent.rate) > 0.1 * b.recent.rate
+        for a, b in zip(new.ranks, old.ranks, strict=True)
+    )
+
+
+def _status(rank: RankSample) -> tuple[int, bool, bool]:
+    return rank.rank, rank.running, rank.steady
+
+
+def _much_longer(new: float, old: float) -> bool:
+    return new > max(old * (1.25 if old < 60 else 2), old + 1)

@@ -1,0 +1,1 @@
+"""The sidecar that kube-scheduler calls as an extender."""

@@ -1,0 +1,98 @@
+"""Gathers the facts for each review, asks `core`, and words the reply."""
+
+from prometheus_client import Counter
+
+from mpimux.core import admission, kinds, names
+from mpimux.core.errors import InputError
+from mpimux.core.mutation import mutate_resize
+from mpimux.core.names import Json
+from mpimux.core.owners import Ref
+from mpimux.core.patch import Patch
+from mpimux.core.podspec import dig
+from mpimux.kube.cluster import Cluster
+from mpimux.kube.events import Events, reference
+from mpimux.webhook.reservations import Reservations
+from mpimux.webhook.review import Reply, Request
+
+DECISIONS = Counter("mpimux_admissions_total", "Decisions about whole jobs.", ["outcome"])
+for _outcome in ("admitted", "held", "refused"):
+    DECISIONS.labels(_outcome)
+
+_ALLOW = Reply()
+
+
+class Handlers:
+    def __init__(self, cluster: Cluster, reservations: Reservations, events: Events, image: str) -> None:
+        self._cluster, self._state = cluster, cluster.state
+        self._reservations, self._events, self._image = reservations, events, image
+
+    async def _learn_about(self, request: Request, managed: bool) -> None:
+        """A namespace just labelled, or an owner just created, can reach us before the watch brings it."""
+        namespace = self._state.namespace(request.namespace)
+        if not namespace.mode or namespace.managed != managed:
+            await self._cluster.namespaces.fetch("", request.namespace)
+        request.object.setdefault("metadata", {})["namespace"] = request.namespace
+        tried: list[Ref] = []
+        while (missing := self._state.owners.missing_ancestor(request.object)) and missing not in tried:
+            tried.append(missing)
+            await self._cluster.owners[missing[0]].fetch(*missing[1:])
+
+    async def observe(self, request: Request) -> Reply:
+        """Measuring alone never refuses a pod."""
+        try:
+            return await self.mutate(request, managed=False)
+        except InputError as error:
+            return Reply(warnings=[f"this pod is not measured: {error}"])
+
+    async def mutate(self, request: Request, managed: bool = True) -> Reply:
+        patch = Patch(request.object)
+        if request.sub_resource == "resize":
+            mutate_resize(patch, request.old_object or {}, request.user_info.username == names.CONTROLLER_USER)
+            return Reply(patch=patch.operations)
+        await self._learn_about(request, managed)
+        warnings = admission.mutate(self._state, patch, self._image)
+        return Reply(patch=patch.operations, warnings=warnings)
+
+    async def keep_slots(self, request: Request) -> Reply:
+        """A kubelet that registers again may zero the node's slots, and would then kill the ranks that hold them."""
+        patch = Patch(request.object)
+        for field in ("capacity", "allocatable"):
+            if before := dig(request.old_object, "status", field).get(names.SLOTS):
+                patch.set(("status", field, names.SLOTS), before)
+        return Reply(patch=patch.operations)
+
+    async def validate(self, request: Request) -> Reply:
+        item, old = request.object, request.old_object
+        resource = request.resource.resource
+        if resource == "mpiprofiles":
+            return Reply(refusal="a profile's status is written by mpimux alone")
+        if resource == "pods" and old:
+            admission.check_pod_update(item, old)
+            return _ALLOW
+        await self._learn_about(request, managed=True)
+        if resource == "pods":
+            return await self._answer(request, item, admission.pod_question(self._state, item))
+        if request.sub_resource == "scale":
+            await self._cluster.owners["StatefulSet"].fetch(request.namespace, item["metadata"]["name"])
+            item, old = admission.scaled_owner(self._state, item) or ({}, None)
+        kind = kinds.kind_of(item)
+        if kind and (runtime := dig(item, "spec", "runtimeRef")):
+            await self._learn_runtime(request.namespace, runtime)
+        return await self._answer(request, item, kind and admission.job_question(self._state, kind, item, old))
+
+    async def _learn_runtime(self, namespace: str, runtime: Json) -> None:
+        kind = runtime.get("kind") or "ClusterTrainingRuntime"
+        where = (namespace if kind == "TrainingRuntime" else "", runtime.get("name", ""))
+        if kind in self._cluster.owners and self._state.owners.lookup(kind, *where) is None:
+            await self._cluster.owners[kind].fetch(*where)
+
+    async def _answer(self, request: Request, item: Json, question: admission.Question | None) -> Reply:
+        if question is None:
+            return _ALLOW
+        verdict = await self._reservations.ask(question, request.dry_run)
+        if verdict.is_news and not request.dry_run:
+            DECISIONS.labels(verdict.outcome).inc()
+            self._events.emit(reference(item), verdict.outcome.title(), verdict.message, verdict.outcome == "refused")
+        if verdict.outcome == "refused":
+            return Reply(refusal=verdict.message)
+        return Reply(warnings=[verdict.message] if verdict.outcome == "held" and verdict.is_news else ())

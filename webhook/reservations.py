@@ -1,0 +1,50 @@
+"""Gathers the questions of concurrent reviews, so that one write to the ledger answers them all."""
+
+import asyncio
+from contextlib import suppress
+from functools import partial
+
+from mpimux.core.admission import Question
+from mpimux.core.boundary import Books, Verdict
+from mpimux.kube.cluster import Cluster
+from mpimux.kube.ledger import transact
+
+_Waiting = tuple[Question, asyncio.Future[Verdict]]
+
+
+class Reservations:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._waiting: list[_Waiting] = []
+        self._wake = asyncio.Event()
+
+    async def ask(self, question: Question, dry_run: bool) -> Verdict:
+        if dry_run:
+            return await transact(self._cluster, question, reread=True, write=False)
+        answer = asyncio.get_running_loop().create_future()
+        self._waiting.append((question, answer))
+        self._wake.set()
+        return await answer
+
+    async def run(self) -> None:
+        while True:
+            await self._wake.wait()
+            self._wake.clear()
+            batch, self._waiting = self._waiting, []
+            try:
+                results = await transact(self._cluster, partial(_answers, batch), reread=True)
+            except Exception as error:
+                results = [error] * len(batch)
+            for (_, answer), result in zip(batch, results, strict=True):
+                with suppress(asyncio.InvalidStateError):  # Its review has timed out.
+                    answer.set_exception(result) if isinstance(result, Exception) else answer.set_result(result)
+
+
+def _answers(batch: list[_Waiting], books: Books) -> list[Verdict | Exception]:
+    results: list[Verdict | Exception] = []
+    for question, answer in batch:
+        try:
+            results.append(TimeoutError() if answer.done() else question(books))
+        except Exception as error:  # One bad job must not fail the others.
+            results.append(error)
+    return results

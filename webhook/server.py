@@ -1,0 +1,112 @@
+"""The webhook's process: TLS, routes and readiness."""
+
+import asyncio
+import base64
+import logging
+import time
+from collections.abc import Awaitable, Callable
+
+import msgspec
+from aiohttp import web
+from prometheus_client import Counter, Gauge, Histogram
+
+from mpimux.certs.issue import expiry
+from mpimux.certs.serving import ServingContext
+from mpimux.core.errors import InputError
+from mpimux.core.names import SYSTEM_NAMESPACE, Json
+from mpimux.kube import paths
+from mpimux.kube.api import Api, ApiError
+from mpimux.kube.cluster import Cluster
+from mpimux.kube.events import Events
+from mpimux.kube.service import Options, listening, serve
+from mpimux.kube.watch import named
+from mpimux.webhook.handlers import Handlers
+from mpimux.webhook.reservations import Reservations
+from mpimux.webhook.review import Reply, Request, read_request
+
+log = logging.getLogger(__name__)
+
+# The API server caps an object at 3 MiB, and the review of an update holds two.
+MAX_REVIEW_BYTES = 7 * 2**20
+
+SECONDS = Histogram(
+    "mpimux_webhook_review_seconds", "Time to answer a review.", ["route"], buckets=(0.001, 0.01, 0.1, 1, 5)
+)
+FAULTS = Counter("mpimux_webhook_faults_total", "Reviews that could not be decided.")
+EXPIRY = Gauge("mpimux_certificate_expiry_timestamp_seconds", "When the serving certificate expires.")
+
+
+def _route(name: str, decide: Callable[[Request], Awaitable[Reply]]) -> web.RouteDef:
+    seconds = SECONDS.labels(name)
+
+    async def handle(http: web.Request) -> web.Response:
+        began = time.perf_counter()
+        try:
+            request = read_request(await http.read())
+        except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+            return web.Response(status=400, text=f"not an AdmissionReview: {error}")
+        try:
+            reply = await decide(request)
+        except InputError as error:
+            reply = Reply(refusal=str(error), code=400)
+        except Exception as error:
+            # An error leaves it to the failure policy: closed where jobs are admitted, open where they are observed.
+            FAULTS.inc()
+            log.error("review not decided", extra={"route": name}, exc_info=not isinstance(error, ApiError))
+            return web.Response(status=500, text=f"mpimux could not decide; try again: {error!r}")
+        seconds.observe(time.perf_counter() - began)
+        return web.Response(body=reply.encode(request.uid), content_type="application/json")
+
+    return web.post(f"/{name}", handle)
+
+
+async def _own_image(api: Api, pod_name: str) -> str:
+    """The library comes from the image that we run, however the installer rewrote its name."""
+    while True:
+        try:
+            pod = await api.request("GET", paths.pod(SYSTEM_NAMESPACE, pod_name))
+            return next(str(item["image"]) for item in pod["spec"]["containers"] if item["name"] == "webhook")
+        except ApiError as error:
+            if error.status == 404:
+                raise InputError("outside a pod, name the image that holds the library with --image") from error
+            log.warning("own pod not read", extra={"error": str(error)})
+            await asyncio.sleep(1)
+
+
+async def run(api: Api, options: Options) -> None:
+    cluster, tls, events = Cluster(api), ServingContext(), Events(api, "webhook")
+    reservations = Reservations(cluster)
+    serving = asyncio.Event()
+
+    def load_certificate(_: str, secret: Json | None) -> None:
+        # If the Secret is deleted, we serve on with what we have until it is replaced.
+        if secret:
+            certificate, key = (base64.b64decode(secret["data"][field]) for field in ("tls.crt", "tls.key"))
+            tls.load(certificate, key)
+            EXPIRY.set(end.timestamp() if (end := expiry(certificate)) else 0)
+
+    cluster.watch([paths.SECRETS], load_certificate, named(paths.CERTIFICATE))
+
+    async def answer_reviews() -> None:
+        handlers = Handlers(cluster, reservations, events, options.image or await _own_image(api, options.identity))
+        routes = {
+            "mutate": handlers.mutate,
+            "observe": handlers.observe,
+            "validate": handlers.validate,
+            "keep-slots": handlers.keep_slots,
+        }
+        app = web.Application(client_max_size=MAX_REVIEW_BYTES)
+        app.add_routes([_route(name, decide) for name, decide in routes.items()])
+        while not (cluster.synced and tls.loaded):
+            await asyncio.sleep(0.1)
+        cluster.state.catch_up()
+        # Reviews that are under way when we stop still need the ledger.
+        writer = asyncio.create_task(reservations.run())
+        try:
+            async with listening(app, options.address, options.port, tls.context):
+                serving.set()
+                await asyncio.shield(writer)
+        finally:
+            writer.cancel()
+
+    await serve(options, serving.is_set, cluster.run(), events.run(), answer_reviews(), drain=True)
