@@ -2,7 +2,8 @@
 
 import math
 from argparse import Namespace
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from mpimux.cli.files.documents import read_profile_file
 from mpimux.cli.files.runs import read_runs
@@ -126,7 +127,7 @@ def make_plan(arguments: Namespace) -> Json:
 
 
 def _show(plan: Json) -> None:
-    columns = {
+    columns: dict[str, tuple[str, Callable[[Any], str]]] = {
         "jobs": ("jobs", str),
         "throughput": ("throughput", "{:.2f}x".format),
         "efficiency": ("efficiency", "{:.0%}".format),

@@ -1,6 +1,7 @@
 """The controller's process. Every replica watches; the leader acts."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from prometheus_client import Gauge
@@ -27,7 +28,7 @@ async def run(api: Api, options: Options) -> None:
     cluster, reports, events = Cluster(api), Reports(), Events(api, "controller")
     cluster.watch([paths.report()], reports.set)
     # Each with the least time between two runs.
-    duties = {
+    duties: dict[str, tuple[Callable[[], Awaitable[None]], float]] = {
         "certificates": (Certificates(cluster).step, 0.5),
         "queue": (Queue(cluster, events).step, 0.02),
         "slots": (partial(advertise, cluster), 0.02),

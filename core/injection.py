@@ -60,7 +60,7 @@ def inject(patch: Patch, position: int, image: str, cooperative: bool, resources
     for mount in own_list:
         patch.remove((*path, container["volumeMounts"].index(mount)))
     # Only the records are writable: whoever could replace the library would have every process in the container.
-    ours = [
+    ours: list[Json] = [
         volume | {"readOnly": True},
         {"name": names.VOLUME, "mountPath": f"{FOLDER}/{RECORDS}", "subPath": RECORDS},
         {"name": names.VOLUME, "mountPath": _PRELOAD, "subPath": "ld.so.preload", "readOnly": True},

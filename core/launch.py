@@ -16,6 +16,7 @@ LAUNCHER = re.compile(r"mpirun|mpiexec|orterun|prterun")
 _LAUNCHER_NAME = re.compile(rf"(?:{LAUNCHER.pattern})(?:\.(?:openmpi|mpich|hydra|gforker))?")
 _INTERPRETER = re.compile(r"(.*/)?(python[0-9.]*|julia|Rscript)")
 _SHELL_FLAG = re.compile(r"-[a-z]{0,6}c[a-z]{0,6}")
+_SUBSTITUTION = re.compile(r"\$\(([^()]++)\)|`([^`]++)`")
 _ASSIGNMENT = re.compile(r"([A-Za-z_]\w*)=(.*)", re.DOTALL)
 _KEYWORDS = frozenset("if then else elif do while until ! { export exec time".split())
 # Commands that name a launcher without running it.
@@ -80,6 +81,9 @@ def _in_command(words: Sequence[str], variables: dict[str, str], depth: int) -> 
     for position, raw in enumerate(words):
         if position and _SHELL_FLAG.fullmatch(words[position - 1]) and re.search(r"\s", raw):
             return _in_script(raw, variables, depth + 1) if depth < _MAX_NESTING else Launch()
+        captured = _SUBSTITUTION.search(raw) if depth < _MAX_NESTING and LAUNCHER.search(raw) else None
+        if captured and (launch := _in_script(captured[1] or captured[2], variables, depth + 1)):
+            return launch
         word = shell.expand(raw, variables)
         if assignment := _ASSIGNMENT.fullmatch(word):
             variables[assignment[1]] = assignment[2]
@@ -89,7 +93,7 @@ def _in_command(words: Sequence[str], variables: dict[str, str], depth: int) -> 
         if _LAUNCHER_NAME.fullmatch(name):
             for later in words[position + 1 :]:
                 expanded = shell.expand(later, variables)
-                options += expanded.split() if later.startswith("$") else [expanded]
+                options += expanded.split() if later.startswith("$") and expanded != later else [expanded]
             return _read_options(iter(options), variables)
         if leading and name in _MENTIONS:
             return None

@@ -51,7 +51,7 @@ class Patch:
 
     def remove(self, path: Path) -> None:
         parent, depth = self._find(path[:-1])
-        if depth == len(path) - 1 and (isinstance(parent, list) or path[-1] in parent):
+        if depth == len(path) - 1 and (isinstance(path[-1], int) or path[-1] in parent):
             self._record("remove", path)
             del parent[path[-1]]
 

@@ -57,7 +57,7 @@ class Room:
         self.capacity = self._capacity()
         self._placed: dict[str, list[tuple[int, int, int, int]]] = defaultdict(list)  # By job key.
         self._reserved: dict[str, list[tuple[NDArray[np.intp], Table]]] = {}
-        lasting = []
+        lasting: list[tuple[int, int, int, int]] = []
         for pod, slots in state.slots_taken():
             if not pod.terminating and pod.node in self.columns:
                 # Other work, and workers that outlived their job, will not make room by finishing.

@@ -90,7 +90,8 @@ def _revised(state: State, key: str, entry: Entry, pods: list[Pod], now: float) 
     if not pods:
         expected = any(job.phase == "active" for job in parts) and state.launcher_ended(key) < entry.updated - 1
         waited = now - max(entry.updated, state.last_pod_seen.get(key, 0))
-        return entry if expected and waited <= state.settings.reservation_seconds else None
+        if not expected or waited > state.settings.reservation_seconds:
+            return None
     if entry.held and any(pod.rank_slots and not pod.gated for pod in pods):
         entry = replace(entry, held=False, counting=False)
     ranks = _stated_ranks(state, key, pods)

@@ -10,6 +10,7 @@ import msgspec
 
 from mpimux.core.errors import InputError
 from mpimux.core.names import Json
+from mpimux.core.podspec import dig
 
 MERGE = "application/merge-patch+json"
 STRATEGIC = "application/strategic-merge-patch+json"
@@ -136,6 +137,6 @@ def context_namespace(kubeconfig: str | None, context: str | None) -> str:
     try:
         contexts, current = config.list_kube_config_contexts(kubeconfig or os.environ.get("KUBECONFIG"))
         chosen = next(item for item in contexts if item["name"] == context) if context else current
-        return str(chosen["context"].get("namespace", "default"))
+        return str(dig(chosen, "context").get("namespace", "default"))
     except Exception:  # Connecting will say what is wrong with it.
         return "default"

@@ -20,7 +20,7 @@ _PROGRAMS = {
 
 def lacking(group):
     """Why a group cannot run here; empty if it can."""
-    if group in ("nodes", "cgroups") and os.geteuid() != 0:
+    if group in ("nodes", "root") and os.geteuid() != 0:
         return "needs root"
     missing = [name for name in _PROGRAMS.get(group, "").split() if not shutil.which(name)]
     if group == "openfoam" and not Path("/usr/share/doc/openfoam-examples/examples").exists():

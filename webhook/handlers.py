@@ -76,9 +76,11 @@ class Handlers:
             await self._cluster.owners["StatefulSet"].fetch(request.namespace, item["metadata"]["name"])
             item, old = admission.scaled_owner(self._state, item) or ({}, None)
         kind = kinds.kind_of(item)
-        if kind and (runtime := dig(item, "spec", "runtimeRef")):
+        if kind is None:
+            return _ALLOW
+        if runtime := dig(item, "spec", "runtimeRef"):
             await self._learn_runtime(request.namespace, runtime)
-        return await self._answer(request, item, kind and admission.job_question(self._state, kind, item, old))
+        return await self._answer(request, item, admission.job_question(self._state, kind, item, old))
 
     async def _learn_runtime(self, namespace: str, runtime: Json) -> None:
         kind = runtime.get("kind") or "ClusterTrainingRuntime"

@@ -21,7 +21,7 @@ class Reservations:
     async def ask(self, question: Question, dry_run: bool) -> Verdict:
         if dry_run:
             return await transact(self._cluster, question, reread=True, write=False)
-        answer = asyncio.get_running_loop().create_future()
+        answer: asyncio.Future[Verdict] = asyncio.get_running_loop().create_future()
         self._waiting.append((question, answer))
         self._wake.set()
         return await answer

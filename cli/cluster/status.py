@@ -60,7 +60,7 @@ def run(arguments: Namespace) -> int:
     queue = books.queue()
     keys = sorted((books.entries.keys() | set(filter(state.working_pods, state.members))) - set(queue))
     jobs = [_job(state, reports, books, key) for key in keys if arguments.namespace in (None, job_namespace(key))]
-    held = [
+    held: list[Json] = [
         {
             "place": place,
             "namespace": job_namespace(key),
@@ -92,6 +92,6 @@ def run(arguments: Namespace) -> int:
     )
     if held:
         print()
-        rows = [(job["place"], job["namespace"], job["message"].partition(": ")[2] or job["message"]) for job in held]
-        print_table(["place", "namespace", "waiting"], rows)
+        places = [(job["place"], job["namespace"], job["message"].partition(": ")[2] or job["message"]) for job in held]
+        print_table(["place", "namespace", "waiting"], places)
     return 0

@@ -26,7 +26,8 @@ for _tag in ("timestamp", "value", "binary"):
 
 def _check_expansion(text: str) -> None:
     """Counts on the parser's events, before anything is built: a few aliases can stand for billions of values."""
-    total, open_collections = 0, []
+    total = 0
+    open_collections: list[tuple[str | None, int]] = []
     sizes: dict[str | None, int] = {}
     for event in yaml.parse(text, Loader=_Loader):
         if isinstance(event, yaml.AliasEvent):

@@ -6,6 +6,7 @@ import os
 import ssl
 import subprocess
 import threading
+from contextlib import closing, contextmanager
 from pathlib import Path
 from urllib.parse import urlencode, urlsplit
 
@@ -60,8 +61,7 @@ class Client:
         headers = {"Authorization": f"Bearer {self._token}", "Content-Type": content_type}
         target = f"{path}?{urlencode(query)}" if query else path
         for last_try in (False, True):
-            connection = getattr(self._local, "connection", None)
-            connection = connection or http.client.HTTPSConnection(urlsplit(self.server).netloc, timeout=60, context=self._tls)
+            connection = getattr(self._local, "connection", None) or self._connect()
             self._local.connection = None
             try:
                 connection.request(method, target, None if body is None else json.dumps(body), headers)
@@ -76,6 +76,17 @@ class Client:
         if response.status >= 400:
             raise Refused(response.status, json.loads(text).get("message") if text.startswith("{") else text)
         return text if raw else json.loads(text)
+
+    @contextmanager
+    def watching(self, path):
+        """Yields an iterator over the objects that change from now on, for at most a minute."""
+        query = {"watch": 1, "timeoutSeconds": 60, "resourceVersion": self.get(path, limit=1)["metadata"]["resourceVersion"]}
+        with closing(self._connect()) as connection:
+            connection.request("GET", f"{path}?{urlencode(query)}", headers={"Authorization": f"Bearer {self._token}"})
+            yield (json.loads(line)["object"] for line in connection.getresponse())
+
+    def _connect(self):
+        return http.client.HTTPSConnection(urlsplit(self.server).netloc, timeout=70, context=self._tls)
 
     def get(self, path, **query):
         return self.request("GET", path, **query)

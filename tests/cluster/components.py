@@ -62,7 +62,7 @@ class Components:
 
     def leader(self):
         controllers = [name for name in self.processes if name.startswith("controller")]
-        return eventually(lambda: next((n for n in controllers if "mpimux_controller_leader 1" in self.metrics(n)), None))
+        return eventually(lambda: next((n for n in controllers if "mpimux_controller_leader 1" in self.metrics(n)), None), 60)
 
     def _scheduler_object(self, kind):
         return next(item for item in self._objects if (item["kind"], item["metadata"]["name"]) == (kind, "mpimux-scheduler"))

@@ -11,7 +11,8 @@ SERVICE_ADDRESS = "10.96.0.1"
 
 
 class ControlPlane:
-    def __init__(self, folder, address="127.0.0.1", port=None, api_flags=()):
+    def __init__(self, folder, address="127.0.0.1", port=None, flags=()):
+        """`flags` go to all three Kubernetes programs."""
         self.folder, self.processes = folder, {}
         self.port, etcd, token = port or free_port(), f"http://127.0.0.1:{free_port()}", secrets.token_hex(16)
         key, certificate = folder / "api.key", folder / "api.crt"
@@ -47,14 +48,14 @@ class ControlPlane:
             f"--service-account-key-file={key}",
             f"--service-account-signing-key-file={key}",
             *on_loopback,
-            *api_flags,
+            *flags,
         )
         try:
             eventually(lambda: self.kube.get("/readyz", raw=True), 90)
         except BaseException:
             self.stop()
             raise
-        shared = [f"--kubeconfig={kubeconfig}", "--leader-elect=false", "--secure-port=0", "--kube-api-qps=500", "--kube-api-burst=500"]
+        shared = [f"--kubeconfig={kubeconfig}", "--leader-elect=false", "--secure-port=0", "--kube-api-qps=500", "--kube-api-burst=500", *flags]
         self.start(
             "kube-controller-manager",
             *shared,

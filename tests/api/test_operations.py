@@ -1,0 +1,245 @@
+"""Certificates, outages, probes and metrics."""
+
+import base64
+import json
+import re
+import signal
+import threading
+import time
+import urllib.error
+from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
+
+import promql_parser
+import pytest
+import yaml
+
+from mpimux.certs.issue import expiry, issue
+from mpimux.core import names
+from tests.builders import decision, indexed, single
+from tests.cluster.assets import REPO
+from tests.cluster.client import Refused, path_of, write_kubeconfig
+from tests.cluster.components import fetch
+from tests.cluster.processes import eventually
+from tests.cluster.relay import Relay
+from tests.mpis import MPIMUX
+from tests.reports import publish
+from tests.tenants import gated, reserved_ranks, set_settings
+
+SECRET = "/api/v1/namespaces/mpimux-system/secrets/mpimux-certificate"
+VALIDATING = "/apis/admissionregistration.k8s.io/v1/validatingwebhookconfigurations/mpimux"
+
+
+def findings(kube):
+    return {item["check"] for item in json.loads(kube.run(MPIMUX, "doctor", "-o", "json", check=False).stdout)["findings"]}
+
+
+def served_expiries(components):
+    texts = [components.metrics(name) for name in components.processes if "webhook" in name]
+    return {float(re.search(r"(?m)^mpimux_certificate_expiry\S* (\S+)", text)[1]) for text in texts}
+
+
+def stored_certificate(kube):
+    return base64.b64decode(kube.get(SECRET)["data"]["tls.crt"])
+
+
+def serve_the_stored_one(kube, components):
+    eventually(lambda: served_expiries(components) == {expiry(stored_certificate(kube)).timestamp()})
+
+
+def store(kube, days, **annotations):
+    """As another issuer would: the CA is trusted first, and then used."""
+    made = issue(["127.0.0.1"], datetime.now(UTC), timedelta(days=days))
+    for path in (VALIDATING, VALIDATING.replace("validating", "mutating")):
+        hooks = kube.get(path)["webhooks"]
+        for hook in hooks:
+            hook["clientConfig"]["caBundle"] = base64.b64encode(made.authority + base64.b64decode(hook["clientConfig"]["caBundle"])).decode()
+        kube.patch(path, {"webhooks": hooks})
+    time.sleep(0.5)
+    fields = {"ca.crt": made.authority, "tls.crt": made.certificate, "tls.key": made.key}
+    data = {field: base64.b64encode(value).decode() for field, value in fields.items()}
+    kube.patch(SECRET, {"metadata": {"annotations": annotations}, "data": data})
+    return made.certificate
+
+
+@contextmanager
+def no_admission_fails(user):
+    stop, outcomes = threading.Event(), []
+
+    def submit():
+        while not stop.wait(0.02) and len(outcomes) < 20_000:
+            try:
+                outcomes.append(bool(decision(user.create(single("load"), dryRun="All"))))
+            except Refused as error:
+                outcomes.append(str(error))
+
+    threads = [threading.Thread(target=submit) for _ in range(3)]
+    for thread in threads:
+        thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        for thread in threads:
+            thread.join()
+    assert set(outcomes) == {True} and len(outcomes) > 20
+
+
+def test_certificates_rotate_under_load_with_no_failed_admission(kube, components, tenant):
+    with no_admission_fails(tenant()):
+        first = stored_certificate(kube)
+        kube.delete(SECRET)
+        eventually(lambda: stored_certificate(kube) != first)
+        serve_the_stored_one(kube, components)
+        ageing = store(kube, days=30)
+        eventually(lambda: stored_certificate(kube) != ageing)
+        serve_the_stored_one(kube, components)
+
+
+def test_a_certificate_from_cert_manager_is_used_and_never_replaced(kube, components, tenant):
+    with no_admission_fails(tenant()):
+        theirs = store(kube, days=3, **{"cert-manager.io/certificate-name": "mpimux"})
+        serve_the_stored_one(kube, components)
+        assert findings(kube) == {"certificate-near-expiry"}
+        time.sleep(6)
+        assert stored_certificate(kube) == theirs
+        kube.delete(SECRET)
+        serve_the_stored_one(kube, components)
+
+
+def test_with_every_webhook_down_only_admitting_namespaces_wait(kube, components, tenant):
+    strict, observed, outside = tenant(), tenant("observe"), tenant(None)
+    pod = strict.create(single("running"))
+    webhooks = [process for name, process in components.processes.items() if "webhook" in name]
+    assert [process.stop(signal.SIGTERM) for process in webhooks] == [0, 0, 0]
+    try:
+        with pytest.raises(Refused, match="failed calling webhook"):
+            strict.create(single("a"))
+        assert findings(kube) == {"webhook-unreachable"}
+        assert not decision(observed.create(single("a")))
+        kube.patch(path_of(pod), {"metadata": {"labels": {"edits": "pass"}}})
+
+        def calls():
+            return [line for line in kube.get("/metrics", raw=True).splitlines() if "admission_webhook_request_total" in line]
+
+        before = calls()
+        outside.create(single("a")), outside.create(indexed("b", 1)[0])
+        assert calls() == before
+
+        (command,) = re.findall(r"(?m)^kubectl delete .*webhookconfiguration.*$", (REPO / "docs/operations.md").read_text())
+        kube.run(*command.split())
+        eventually(lambda: strict.create(single("a")))
+    finally:
+        components.apply_manifests()
+        for process in webhooks:
+            process.start()
+        components.wait_until_ready()
+        eventually(lambda: strict.create(single("b"), dryRun="All").get("metadata", {}).get("annotations"))
+
+
+def test_a_webhook_drains_before_it_stops(components, tenant):
+    process, port = components.processes["webhook-0"], components.health_ports["webhook-0"]
+    stopping = threading.Thread(target=process.stop, args=[signal.SIGTERM])
+    stopping.start()
+    time.sleep(0.3)
+    with pytest.raises(urllib.error.HTTPError, match="503"):
+        fetch(port, "/readyz")
+    with no_admission_fails(tenant()):
+        time.sleep(0.5)
+    stopping.join()
+    process.start()
+    components.wait_until_ready()
+
+
+def test_a_leader_whose_connections_silently_stall_stands_down_and_catches_up(kube, plane, components, tenant):
+    user = tenant("queue")
+    others = [process for name, process in components.processes.items() if "controller" in name]
+    account = kube.as_account("mpimux-system", "mpimux-controller", plane.folder)
+    with Relay(plane.port) as relay:
+        token = yaml.safe_load(account.kubeconfig.read_text())["users"][0]["user"]["token"]
+        config = write_kubeconfig(plane.folder / "relayed", f"https://127.0.0.1:{relay.port}", kube.authority, token)
+        relay.stall()
+        components.start("controller", "relayed", kubeconfig=config)
+        try:
+            port = components.health_ports["controller-relayed"]
+            eventually(lambda: fetch(port, "/healthz") == "")
+            with pytest.raises(urllib.error.HTTPError, match="503"):
+                fetch(port, "/readyz")
+            relay.resume(cut=True)
+            components.wait_until_ready()
+            for process in others:
+                process.stop(signal.SIGTERM)
+            eventually(lambda: "mpimux_controller_leader 1" in fetch(port, "/metrics"))
+
+            relay.stall()
+            user.create(single("a"))
+            eventually(lambda: "mpimux_controller_leader 0" in fetch(port, "/metrics"), 12)
+            assert gated(user.pod("a"))
+            # New connections work again. The old ones stay open, and never say another word.
+            relay.resume(cut=False)
+            eventually(lambda: not gated(user.pod("a")), 60)
+        finally:
+            components.remove("controller-relayed")
+            for process in others:
+                process.start()
+            components.wait_until_ready()
+
+
+def test_after_the_api_server_and_etcd_restart_everything_carries_on(kube, plane, components, tenant):
+    user = tenant("queue")
+    user.create(single("before"))
+    before = {name: process.pid for name, process in components.processes.items()}
+    plane.processes["etcd"].kill()
+    plane.processes["kube-apiserver"].kill()
+    time.sleep(1)
+    eventually(lambda: user.create(single("after")), 90)
+    eventually(lambda: len(user.placed()) == 2, 90)
+    assert reserved_ranks(kube) == {"before": 4, "after": 4}
+    assert {name: process.pid for name, process in components.processes.items()} == before
+
+
+def test_doctor_finds_bad_settings_and_labels(kube, tenant):
+    assert findings(kube) == set()
+    user = tenant("Enforce")
+    set_settings(kube, reservedCpu="lots")
+    assert findings(kube) == {"bad-setting", "bad-label"}
+    user.label(None)
+
+
+def test_nothing_is_written_while_nothing_changes(kube, tenant):
+    def versions():
+        paths = ["/api/v1/nodes", "/api/v1/pods", "/api/v1/configmaps", "/api/v1/secrets", f"/apis/{names.API_VERSION}/mpiprofiles"]
+        lists = [*map(kube.items, paths), kube.items(f"/api/v1/namespaces/{user.name}/events"), [kube.get(VALIDATING)]]
+        return [item["metadata"]["resourceVersion"] for items in lists for item in items]
+
+    user = tenant("queue")
+    assert not user.submit(indexed("runs", 4) + indexed("waits", 96))
+    pods = eventually(lambda: len(user.pods()) == 100 and len(found := user.placed()) == 4 and found, 60)
+    publish(kube, pods, [0.2, 0.2, 1, 1])
+    eventually(lambda: user.events("Profiled"))
+    time.sleep(3)
+    before = versions()
+    time.sleep(6)
+    assert versions() == before
+
+
+def test_alerts_and_the_dashboard_name_metrics_that_exist(components):
+    components.start("profiler", 0, "--node=api-0000")
+    components.start("scheduler", 0, f"--port={components.extender_port}")
+    try:
+        components.wait_until_ready()
+        exposed = "".join(map(components.metrics, components.processes))
+        logs = [line for process in components.processes.values() for line in process.log.read_text().splitlines()]
+    finally:
+        components.remove("profiler-0")
+        components.remove("scheduler-0")
+    assert all({"time", "level", "message"} <= json.loads(line).keys() for line in logs) and logs
+    folder = REPO / "manifests/monitoring"
+    queries = [rule["expr"] for group in yaml.safe_load((folder / "alerts.yaml").read_text())["groups"] for rule in group["rules"]]
+    queries += [target["expr"] for panel in json.loads((folder / "dashboard.json").read_text())["panels"] for target in panel["targets"]]
+    for query in queries:
+        promql_parser.parse(query)
+        named = re.findall(r"mpimux_\w+", query)
+        assert named and all(re.search(rf"(?m)^{name}[ {{]", exposed) for name in named), query
+    documented = set(re.findall(r"`(mpimux_\w+)", (REPO / "docs/operations.md").read_text()))
+    assert documented == {name for name in re.findall(r"# TYPE (mpimux_\w+)", exposed) if not name.endswith("_created")}

@@ -1,0 +1,146 @@
+"""From the nodes' reports to profiles and resizes. These nodes have no profiler, so the tests report for them."""
+
+import time
+
+import pytest
+
+from mpimux.core import names
+from tests import builders
+from tests.builders import PAPER_DUTIES, cpu, decision, indexed
+from tests.cluster.client import Refused, path_of
+from tests.cluster.processes import eventually
+from tests.reports import publish
+from tests.tenants import request, set_settings, slots
+
+FROM_DUTIES = [258] * 8 + [593] * 4 + [1000] * 4
+
+
+def running(user, job, pods):
+    assert not user.submit(job)
+    placed = eventually(lambda: len(found := user.placed(job[0]["metadata"]["name"])) == pods and found, 60)
+    for pod in placed:
+        user.set_status(pod, {"phase": "Running"})
+    return placed
+
+
+def duties(user):
+    return [[rank["duty"] for rank in profile["spec"]["ranks"]] for profile in user.profiles()]
+
+
+def test_a_profile_needs_every_rank_and_is_not_replaced_by_a_shorter_one(kube, tenant):
+    user = tenant()
+    pods = running(user, indexed("a"), 16)
+    publish(kube, pods[:15], PAPER_DUTIES, steady=False)
+    time.sleep(1.5)
+    assert not user.profiles()
+    publish(kube, pods, PAPER_DUTIES, steady=False)
+    eventually(lambda: duties(user) == [PAPER_DUTIES])
+    publish(kube, pods, [0.9] * 16, steady=False, seconds=10.0)
+    time.sleep(1.5)
+    assert duties(user) == [PAPER_DUTIES]
+    assert {request(pod) for pod in user.placed()} == {1000}, "an unsteady job is not resized"
+    assert [request(pod) for pod in running(user, indexed("b"), 16)] == FROM_DUTIES
+    assert "16" in kube.run("kubectl", "get", "mpiprofiles", "-n", user.name).stdout and user.events("Profiled")
+
+
+def test_pods_are_sized_by_the_ranks_that_really_ran_in_them(kube, tenant):
+    def by_index(prefix):
+        return [request(pod) for pod in sorted(user.placed(prefix), key=lambda pod: pod["metadata"]["name"])]
+
+    user = tenant()
+    publish(kube, running(user, indexed("a", 2), 2), [0.1, 1], ranks_of=lambda pod: [1 - decision(pod)["ranks"][0]])
+    eventually(lambda: by_index("a") == [1000, 100] and user.profiles())
+    running(user, indexed("b", 2), 2)
+    assert by_index("b") == [1000, 100]
+
+
+def test_the_next_leader_finishes_a_resize(kube, components, tenant):
+    user = tenant()
+    pods = running(user, indexed("a", 96), 96)
+    leader = components.processes[components.leader()]
+    with kube.watching(f"/api/v1/namespaces/{user.name}/pods") as changes:
+        publish(kube, pods, [0.2] * 95 + [1])
+        next(pod for pod in changes if request(pod) == 200)
+        leader.stop()
+    try:
+        assert [request(pod) for pod in user.placed()].count(1000) > 1, "it was not cut short"
+        eventually(lambda: [request(pod) for pod in user.placed()] == [200] * 95 + [1000], 60)
+    finally:
+        leader.start()
+        components.wait_until_ready()
+
+
+def resize_calls(kube):
+    lines = kube.get("/metrics", raw=True).splitlines()
+    return sum(float(line.split()[-1]) for line in lines if line.startswith("apiserver_request_total{") and '"resize"' in line)
+
+
+def test_a_refused_resize_gets_one_event_and_no_storm(kube, tenant):
+    user = tenant()
+    user.create(builders.quota(requests_cpu="400m"))
+    pods = eventually(lambda: running(user, indexed("a", 2, resources=cpu("200m")), 2))
+    before = resize_calls(kube)
+    publish(kube, pods, [1, 1])
+    eventually(lambda: len(user.events("ResizeRefused")) == 2)
+    time.sleep(4)
+    assert resize_calls(kube) - before == 2 and "exceeded quota" in user.events("ResizeRefused")[0]
+
+
+def test_a_pod_whose_qos_class_would_change_is_left_and_an_infeasible_resize_is_reported(kube, tenant):
+    user = tenant()
+    user.create(builders.limit_range(maxLimitRequestRatio={"cpu": "1"}))
+    time.sleep(0.3)
+    pods = running(user, indexed("a", 2, resources={"limits": {"cpu": "1", "memory": "1Gi"}}), 2)
+    publish(kube, pods, [0.1, 1])
+    user.set_status(pods[1], {"conditions": [{"type": "PodResizePending", "status": "True", "reason": "Infeasible"}]})
+    assert len(eventually(lambda: user.events("ResizeInfeasible"))) == 1
+    eventually(user.profiles)
+    assert [(request(pod), pod["status"]["qosClass"]) for pod in user.placed()] == [(1000, "Guaranteed")] * 2
+
+
+def test_only_a_profile_that_mpimux_measured_earns_a_fraction_of_a_vcpu(kube, tenant):
+    user, shared = tenant(labels={names.WAITING: "cooperative"}), {names.PROFILE: "shared"}
+    forged = user.create(builders.profile("shared", PAPER_DUTIES, yielding=1) | {"status": {"measuredGeneration": 1}})
+    with pytest.raises(Refused, match="written by mpimux alone"):
+        user.set_status(forged, {"measuredGeneration": 1})
+    pods = running(user, indexed("a", annotations=shared), 16)
+    assert [(slots(pod), request(pod)) for pod in pods] == [(1000, millis) for millis in FROM_DUTIES]
+
+    publish(kube, pods, PAPER_DUTIES, seconds=100.0, yielding=1.0)
+    eventually(lambda: user.profiles()[0].get("status"))
+    user.clear()
+    eventually(lambda: not user.submit(builders.mpi_job("j0", annotations=shared), operator=False))
+    refusals = [user.submit(builders.mpi_job(f"j{number}", annotations=shared), operator=False) for number in range(1, 13)]
+    assert [not refused for refused in refusals] == [True] * 11 + [False]
+    assert "asks for 16 ranks (8 vCPUs)" in refusals[-1][0]
+
+
+def test_a_malformed_profile_is_refused_or_ignored_and_then_replaced(kube, tenant):
+    user, broken = tenant(), builders.profile("p", [0.1, 1])
+    with pytest.raises(Refused, match="duty"):
+        user.create(builders.profile("p", [7]))
+    broken["spec"]["ranks"][1]["rank"] = 5
+    user.create(broken)
+    pods = running(user, indexed("a", 2, {names.PROFILE: "p"}), 2)
+    assert [request(pod) for pod in pods] == [1000, 1000]
+    publish(kube, pods, [0.5, 1])
+    eventually(lambda: duties(user) == [[0.5, 1]])
+
+
+def test_unused_profiles_are_removed_unless_a_user_wrote_them(kube, tenant):
+    user = tenant()
+    user.create(builders.profile("mine", [1]))
+    publish(kube, running(user, indexed("a", 2), 2), [0.5, 1])
+    set_settings(kube, profileDays=1e-5)
+    eventually(lambda: len(user.profiles()) == 2)
+    time.sleep(3)
+    assert len(user.profiles()) == 2
+    user.clear()
+    eventually(lambda: [profile["metadata"]["name"] for profile in user.profiles()] == ["mine"])
+
+
+def test_a_profile_of_4096_ranks_is_far_under_the_size_limit(kube, tenant):
+    fields = {"occupancy": 0.987, "throttled": 0.012, "peakMemoryBytes": 2**31, "queued": 0.01, "yielding": 0.99, "pod": "worker/4095"}
+    stored = tenant().create(builders.profile("large", [0.123] * 4096, **fields))
+    assert len(kube.get(path_of(stored), raw=True)) < 1.5 * 2**20 / 2
+    kube.delete(path_of(stored))

@@ -1,0 +1,219 @@
+"""A seeded run of faults, with real jobs running. MPIMUX_FAULTS sets how many, and MPIMUX_SEED which."""
+
+import itertools
+import json
+import os
+import random
+import shutil
+import signal
+import threading
+import time
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+
+from mpimux.core import names
+from tests import builders
+from tests.cluster.assets import MPIMUX_IMAGE, REPO, SCHEDULER_IMAGE
+from tests.cluster.client import Refused, path_of
+from tests.cluster.control_plane import add_api_nodes
+from tests.cluster.processes import eventually
+from tests.e2e.workloads import WINDOW, kill, paced
+from tests.tenants import advertised, gated, set_settings, slots, stored_ledger
+
+SYSTEM = "/api/v1/namespaces/mpimux-system"
+
+
+class Faults:
+    """Each public method is one fault."""
+
+    def __init__(self, kube, folder, chance):
+        self._kube, self._folder, self._chance = kube, folder, chance
+
+    def _processes(self, component):
+        """This test's process namespace holds the test cluster and nothing else."""
+        found = []
+        for path in Path("/proc").glob("[0-9]*/cmdline"):
+            with suppress(OSError):
+                if f"/opt/mpimux/venv/bin/mpimux\0serve\0{component}".encode() in path.read_bytes():
+                    found.append(int(path.parent.name))
+        return found
+
+    def _signal(self, processes, number):
+        for process in processes:
+            with suppress(ProcessLookupError):
+                os.kill(process, number)
+
+    def _one(self, component):
+        processes = self._processes(component)
+        return self._chance.sample(processes, min(len(processes), 1))
+
+    def kill_a_webhook(self):
+        self._signal(self._one("webhook"), signal.SIGKILL)
+
+    def kill_every_webhook(self):
+        self._signal(self._processes("webhook"), signal.SIGKILL)
+
+    def kill_the_controllers(self):
+        self._signal(self._processes("controller"), signal.SIGKILL)
+
+    def kill_a_profiler(self):
+        self._signal(self._one("profiler"), signal.SIGKILL)
+
+    def freeze_a_component(self):
+        """Its watches and its lease stall with no error, and it wakes with an old picture of the cluster."""
+        frozen = self._one(self._chance.choice(["controller", "webhook"]))
+        self._signal(frozen, signal.SIGSTOP)
+        threading.Timer(self._chance.uniform(5, 25), self._signal, [frozen, signal.SIGCONT]).start()
+
+    def restart_the_api_server(self):
+        """This also breaks every watch, and expires its version."""
+        kill(self._folder, "kube-apiserver")
+
+    def restart_etcd(self):
+        kill(self._folder, "etcd")
+
+    def restart_a_kubelet(self):
+        kill(self._folder, self._chance.choice(["kubelet1", "kubelet2"]))
+
+    def delete_the_ledger(self):
+        self._kube.delete(f"{SYSTEM}/configmaps/mpimux-ledger")
+
+    def delete_the_certificate(self):
+        self._kube.delete(f"{SYSTEM}/secrets/mpimux-certificate")
+
+    def cordon_a_node(self):
+        node = f"/api/v1/nodes/node{self._chance.choice('12')}"
+        self._kube.patch(node, {"spec": {"unschedulable": True}})
+        time.sleep(2)
+        eventually(lambda: self._kube.patch(node, {"spec": {"unschedulable": None}}), 90)
+
+    def add_and_remove_a_node(self):
+        """Its vCPUs count for a moment, but the jobs here cannot run on it."""
+        with suppress(Refused):
+            add_api_nodes(self._kube, 1, 8, prefix="passing")
+        time.sleep(1)
+        eventually(lambda: self._kube.delete("/api/v1/nodes/passing-0000") is None, 90)
+
+    def upgrade(self):
+        self._kube.run("kubectl", "-n", "mpimux-system", "rollout", "restart", "deployment,daemonset")
+        self._kube.run("mpimux", "install", "--timeout", "0", check=False)
+
+
+def job(name, ranks, rounds):
+    return paced(name, [1] * ranks, rounds, "sleep", spec={"nodeSelector": {"kubernetes.io/os": "linux"}})
+
+
+def assert_within_the_boundary(pods):
+    live = [pod for pod in pods if pod["status"]["phase"] in ("Pending", "Running") and not gated(pod)]
+    on_node = Counter()
+    for pod in live:
+        on_node[pod["spec"].get("nodeName")] += slots(pod)
+    assert sum(on_node.values()) <= 4000, on_node
+    assert on_node["node1"] <= 2000 and on_node["node2"] <= 2000, on_node
+    assert not [pod["status"] for pod in pods if pod["status"]["phase"] == "Failed"]
+
+
+def test_no_fault_harms_a_job_or_the_boundary(kube, folder, user):
+    chance = random.Random(int(os.environ.get("MPIMUX_SEED", 1)))
+    faults, cfd, outsider = Faults(kube, folder, chance), user("queue"), user(None)
+    kinds = [name for name in vars(Faults) if not name.startswith("_")]
+    count = int(os.environ.get("MPIMUX_FAULTS", len(kinds)))
+    schedule = list(itertools.islice((kind for _ in itertools.count() for kind in chance.sample(kinds, len(kinds))), count))
+    cfd.create(job("long", 1, 100_000))
+    cfd.wait_for("long", "Running")
+
+    breaches, stop = [], threading.Event()
+
+    def keep_watch():
+        while not stop.wait(0.3):
+            try:
+                assert_within_the_boundary(cfd.pods())
+            except (Refused, OSError):
+                continue
+            except AssertionError as error:
+                breaches.append(error)
+
+    watcher = threading.Thread(target=keep_watch)
+    watcher.start()
+    try:
+        for number, kind in enumerate(schedule):
+            print(number, kind, flush=True)
+            with suppress(Refused, OSError):  # While we are down, an opted-in namespace fails closed.
+                if sum(map(gated, cfd.pods())) < 3:
+                    cfd.create(job(f"short-{number}", chance.choice([1, 2]), chance.randrange(20, 120)), timeout="3s")
+            eventually(lambda kind=kind: getattr(faults, kind)() is None, 120, every=1)
+            time.sleep(chance.uniform(1, 4))
+            eventually(lambda: outsider.create(builders.single("outside"), dryRun="All"), 120, every=1)
+            if number % 6 == 5 or number == count - 1:
+                # Kubelet's growing pause between restarts would otherwise keep everything down for the rest of the run.
+                recover(kube)
+        eventually(lambda: all(pod["status"]["phase"] == "Succeeded" for pod in cfd.pods("short")), 300, every=1)
+    finally:
+        stop.set()
+        watcher.join()
+    assert not breaches
+    finished = [pod["metadata"]["name"] for pod in cfd.pods("short")]
+    print(f"{len(finished)} jobs ran through {count} faults")
+    assert finished and all(cfd.log(name).split()[-1] == "right" for name in finished)
+    cfd.finish("long")
+    eventually(lambda: not stored_ledger(kube).get("jobs"), 60)
+
+
+def recover(kube):
+    def replace_the_fallen():
+        for pod in kube.pods("mpimux-system"):
+            if any(status["restartCount"] and not status["ready"] for status in pod["status"].get("containerStatuses", ())):
+                kube.delete(path_of(pod), grace=1)
+        return True
+
+    eventually(replace_the_fallen, 120, every=1)
+    eventually(lambda: kube.run("mpimux", "install", "--timeout", "60"), 400, every=1)
+
+
+def test_no_rank_dies_of_a_shrunk_node_or_a_kubelet_that_zeroes_its_slots(kube, folder, user):
+    cfd = user()
+    cfd.create(paced("a", [1, 1], how="sleep", node="node1"))
+    cfd.wait_for("a", "Running")
+    set_settings(kube, windowSeconds=WINDOW, reservedCpu=1)
+    eventually(lambda: advertised(kube, "node2") == 1000)
+    assert advertised(kube, "node1") == 2000
+    # With its device-plugin folder empty, kubelet zeroes every extended resource as it registers.
+    shutil.rmtree(folder / "node1/lib/kubelet/device-plugins")
+    restart_kubelet(kube, folder)
+    cfd.finish("a")
+    eventually(lambda: advertised(kube, "node1") == 1000)
+
+
+def restart_kubelet(kube, folder):
+    log = folder / "kubelet1.log"
+    before = log.read_text().count("Successfully registered node")
+    kill(folder, "kubelet1")
+    eventually(lambda: log.read_text().count("Successfully registered node") > before, 60)
+    time.sleep(5)  # It admits its pods again.
+
+
+def test_uninstalling_leaves_jobs_running_and_releases_held_ones(kube, folder, user):
+    cfd, small = user("queue"), {"resources": builders.cpu("100m"), "annotations": {names.RESIZE: "false"}, "how": "sleep"}
+    assert not cfd.submit([paced("a", [1, 1], node="node1", **small), paced("held", [1], 5, node="node1", **small)])
+    eventually(cfd.profiles, 60)
+    assert gated(cfd.pod("held"))
+    try:
+        assert json.loads(kube.run("kubectl", "mpimux", "uninstall", "-o", "json").stdout)["releasedPods"] == 1
+        cfd.wait_for("held", "Succeeded")
+        assert advertised(kube, "node1") is None and cfd.profiles()
+        assert cfd.findings().keys() == {"not-installed"}
+        restart_kubelet(kube, folder)
+        assert cfd.pod("a")["status"]["phase"] == "Running"
+        assert not builders.decision(cfd.create(builders.single("unchecked", 64), dryRun="All"))
+        eventually(lambda: not kube.items("/api/v1/namespaces", fieldSelector="metadata.name=mpimux-system"), 120)
+
+        chart = [REPO / "manifests", "--set", f"image={MPIMUX_IMAGE},schedulerImage={SCHEDULER_IMAGE}"]
+        kube.run("helm", "upgrade", "--install", "mpimux", *chart, "--take-ownership", "--force-conflicts", "--wait")
+    finally:
+        kube.run("mpimux", "install")
+    # The job that ran through all this counts again, and a new one is placed by our own scheduler.
+    eventually(lambda: advertised(kube, "node1") == 2000 and len(stored_ledger(kube)["jobs"]) == 1)
+    assert cfd.create(paced("after", [1, 1], 5, **small))["spec"]["schedulerName"] == names.SCHEDULER
+    assert cfd.wait_for("after", "Succeeded")["spec"]["nodeName"] == "node2"
+    cfd.finish("a")

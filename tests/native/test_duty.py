@@ -1,0 +1,131 @@
+"""Programs of known duty, in every language and MPI."""
+
+import os
+import subprocess
+
+import pytest
+
+from tests.mpis import NAMES, PROGRAMS, TCP, mpi
+
+KNOWN = [pytest.approx(0.3, abs=0.05), pytest.approx(1.0, abs=0.05)]
+PYTHON = """
+import time
+from mpi4py import MPI
+import array
+for _ in range(100):
+    end = time.monotonic() + (0.02 if MPI.COMM_WORLD.rank else 0.006)
+    while time.monotonic() < end: pass
+    MPI.COMM_WORLD.Allreduce(MPI.IN_PLACE, array.array("i", [1]))
+"""
+
+
+def duties(result):
+    return [rank["duty"] for rank in result["ranks"]]
+
+
+def counts(result):
+    return {name: call["count"] for name, call in result["ranks"][0]["calls"].items()}
+
+
+def known(name, mode, *flags, rounds=100, launcher=()):
+    return mpi(name).command(2, *launcher, mpi(name).build(PROGRAMS / "known.c", *flags), mode, rounds, 0.3, 1)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_c(profile, name):
+    result = profile(known(name, "allreduce"))
+    assert duties(result) == KNOWN
+    assert counts(result) == {"MPI_Allreduce": 100}
+    assert "total 9900" in result["output"]
+
+
+def test_a_waiting_rank_still_occupies_its_core(profile):
+    assert all(rank["occupancy"] > 0.8 for rank in profile(known("openmpi5", "allreduce"))["ranks"])
+
+
+@pytest.mark.parametrize("name", ["openmpi5", "mpich5"])
+def test_cpp(profile, name):
+    assert duties(profile(known(name, "allreduce", "-xc++", "-DOMPI_SKIP_MPICXX", "-fno-exceptions"))) == KNOWN
+
+
+@pytest.mark.parametrize("binding", ["HEADER", "MODULE", "F08"])
+@pytest.mark.parametrize("name", ["openmpi4", "mpich4"])
+def test_fortran_calls_are_counted_once(profile, name, binding):
+    result = profile(mpi(name).command(2, mpi(name).build(PROGRAMS / "known.F90", f"-D{binding}")))
+    assert duties(result) == KNOWN
+    assert counts(result) == {"MPI_Allreduce": 50, "MPI_Barrier": 50}
+
+
+@pytest.mark.parametrize("name", ["openmpi5", "mpich5", "intel"])
+def test_mpi4py(profile, name):
+    result = profile(mpi(name).command(2, mpi(name).python, "-c", PYTHON))
+    assert duties(result) == KNOWN
+    assert counts(result) == {"MPI_Allreduce": 100}
+
+
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [
+        *((name, mode) for name in ("openmpi4", "mpich5") for mode in ("test", "iprobe")),
+        *(("openmpi5", mode) for mode in ("fence", "io", "fork")),
+    ],
+)
+def test_other_ways_to_wait(profile, name, mode):
+    assert duties(profile(known(name, mode))) == KNOWN
+
+
+@pytest.mark.parametrize("name", ["openmpi4", "mpich5"])
+def test_threads_that_all_call_mpi(profile, name):
+    # Four threads share two cores, so they have to give way for the duty to be the program's own.
+    result = profile(known(name, "threads"), "--waiting", "cooperative")
+    assert duties(result) == KNOWN
+    assert counts(result)["MPI_Allreduce"] == 200
+
+
+def test_a_rank_with_two_computing_threads_is_sized_by_them(profile):
+    (rank,) = profile(mpi("openmpi5").command(1, mpi("openmpi5").build(PROGRAMS / "known.c"), "cores", 100, 1))["ranks"]
+    assert (rank["threads"], rank["cpuMillis"]) == (2, 2000)
+
+
+def test_the_record_survives_kill_9(profile):
+    result = profile(known("openmpi5", "kill"), status=137)
+    assert duties(result)[0] == KNOWN[0]
+    assert counts(result) == {"MPI_Allreduce": 99}
+
+
+@pytest.mark.parametrize(
+    ("name", "launcher"),
+    [("openmpi4", []), ("openmpi4", TCP), ("openmpi5", []), ("openmpi5", TCP), ("mpich4", []), ("mpich5", [])],
+    ids=lambda value: value if isinstance(value, str) else "tcp" if value else "shm",
+)
+def test_on_one_shared_core_a_waiting_rank_gives_way_and_the_queue_is_not_compute(profile, name, launcher):
+    core = min(os.sched_getaffinity(0))
+    command = ["taskset", "-c", core, *known(name, "cpu", launcher=launcher)]
+    light, heavy = profile(command, "--waiting", "cooperative")["ranks"]
+    # The core is busy for 26 ms a round. Spinning, the light rank would hold half of it.
+    assert light["occupancy"] < 0.35
+    assert light["yielding"] > 0.8
+    assert light["duty"] / heavy["duty"] == pytest.approx(0.3, abs=0.05)
+
+
+def test_duty_on_a_contended_core_leaves_out_the_run_queue(profile):
+    hogs = [subprocess.Popen(["timeout", "60", "sh", "-c", "while :; do :; done"]) for _ in os.sched_getaffinity(0)]
+    try:
+        result = profile(known("openmpi5", "cpu"))
+    finally:
+        for hog in hogs:
+            hog.terminate()
+            hog.wait()
+    assert min(rank["queued"] for rank in result["ranks"]) > 0.2
+    # The ranks' slices do not line up, which adds true waiting. So neither may read above its duty on a free core.
+    assert 0.15 < duties(result)[0] <= 0.35
+
+
+def test_with_free_cores_a_cooperative_rank_spins_as_before(profile):
+    light, _ = profile(known("openmpi5", "allreduce"), "--waiting", "cooperative")["ranks"]
+    assert light["occupancy"] > 0.8
+    assert light["yielding"] > 0.8
+
+
+def test_a_rank_that_spins_does_not_claim_to_give_way(profile):
+    assert [rank["yielding"] for rank in profile(known("openmpi5", "allreduce", rounds=20))["ranks"]] == [0, 0]

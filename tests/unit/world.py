@@ -1,0 +1,72 @@
+"""Feeds a `State` by hand, for tests of the pure decisions. What the API server does is tested in tests/api."""
+
+import copy
+import itertools
+from datetime import UTC, datetime
+
+from mpimux.core import admission, kinds
+from mpimux.core.boundary import Books
+from mpimux.core.patch import Patch
+from mpimux.core.state import State
+from tests import builders
+
+NAMESPACE = "cfd"
+
+
+class World:
+    def __init__(self, nodes=2, vcpus=4, mode="enforce", labels=None):
+        self.now, self._uids = 1000.0, itertools.count()
+        self.state = State(lambda: self.now)
+        self.state.set_namespace(NAMESPACE, builders.namespace(NAMESPACE, mode, labels))
+        status = {"allocatable": {"cpu": vcpus, "memory": "64Gi"}, "conditions": [{"type": "Ready", "status": "True"}]}
+        for name in map("node{}".format, range(nodes)):
+            self.state.set_node(name, {"metadata": {"name": name}, "status": status})
+
+    def identified(self, item):
+        item = copy.deepcopy(item)
+        created = datetime.fromtimestamp(self.now, UTC).isoformat()
+        item["metadata"] |= {
+            "namespace": NAMESPACE,
+            "uid": str(next(self._uids)),
+            "generation": 1,
+            "creationTimestamp": created,
+        }
+        return item
+
+    def store(self, item, gone=False):
+        key, value = f"{NAMESPACE}/{item['metadata']['name']}", None if gone else item
+        if item["kind"] == "Pod":
+            self.state.set_pod(key, value)
+        elif item["kind"] == "MPIProfile":
+            self.state.set_profile(key, value)
+        elif kind := kinds.kind_of(item):
+            self.state.set_owner(kind, key, value)
+        else:
+            self.state.set_policy(item["kind"], key, value)
+        return item
+
+    def ask(self, question=None):
+        self.now += 0.001
+        books = Books(self.state)
+        verdict = question(books) if question else None
+        self.state.ledger = books.ledger()
+        return verdict.outcome if verdict else "admitted"
+
+    def submit(self, item, old=None):
+        """Its outcome, and the object as it is stored."""
+        item = item if old else self.identified(item)
+        if item["kind"] == "Pod":
+            admission.mutate(self.state, Patch(item), "mpimux")
+            outcome = self.ask(admission.pod_question(self.state, item))
+        else:
+            outcome = self.ask(admission.job_question(self.state, kinds.kind_of(item), item, old))
+        return outcome, None if outcome == "refused" else self.store(item)
+
+    def run(self, item, node="node0"):
+        pod = self.submit(item)[1]
+        pod["spec"]["nodeName"] = node
+        return self.store(pod | {"status": {"phase": "Running"}})
+
+    def reserved(self):
+        self.ask()
+        return {key.rpartition("/")[2]: entry.ranks for key, entry in self.state.ledger.jobs.items() if not entry.held}
