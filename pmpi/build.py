@@ -18,6 +18,7 @@ def wrappers() -> str:
     lines, optional = ['#include "wrapper.h"'], []
     for index, (call, count, behaviour, *marks) in enumerate(rows):
         kind, _, flag = behaviour.partition(":")
+        flags = kind.upper() + (" | RECEIVES" if "receives" in marks else "")
         arguments = ", ".join(f"a{position}" for position in range(int(count)))
         parameters = arguments.replace("a", "word a")
         missed = f"FOUND_NOTHING(a{flag})" if flag else "false"
@@ -28,7 +29,7 @@ def wrappers() -> str:
                 if suffix or "new" in marks:
                     head = f"static int wrap_{name}"
                     optional.append(f'{{"{name}", (void *)wrap_{name}}},')
-                body = f'"{name}", {index}, {kind.upper()}, ({parameters}), ({arguments}), {missed}'
+                body = f'"{name}", {index}, {flags}, ({parameters}), ({arguments}), {missed}'
                 lines.append(f"{head} WRAPPER({body})")
     lines += ["const struct hook optional_calls[] = {", *optional, "{0, 0}};"]
     lines.append(f'_Static_assert({len(rows)} <= CALL_ROWS, "the record has no room for another call");')

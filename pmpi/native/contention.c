@@ -12,11 +12,12 @@
 
 /* A thread that queues for over a twentieth of a window has competition, and is assumed to keep it for a while:
  * once all ranks give way, none of them queues much. */
-enum { WINDOW_US = 10000, QUEUED_FRACTION = 20, MEMORY_US = 500000 };
+enum { WINDOW_US = 10000, QUEUED_FRACTION = 20, MEMORY_US = 500000, FULL_FOR_US = 1000 };
 
 static THREAD_LOCAL struct {
     int file; /* Plus one, so that 0 means none. */
     int64_t queued_ns, window_start, queued_in_window, contended_until, next_look;
+    bool machine_is_full;
 } mine;
 
 static int load_file = -1, cores;
@@ -71,9 +72,10 @@ void watch_machine_load(void) {
 bool core_is_wanted(int64_t time) {
     if (time > mine.contended_until) return false;
     if (load_file < 0) return true;
-    if (time < mine.next_look) return false;
-    if (read_field(load_file, 3) > cores) return true;
-    /* The kernel sums over every core, so a large machine is asked less often. */
-    mine.next_look = time + microseconds(10 + cores);
-    return false;
+    if (time >= mine.next_look) {
+        mine.machine_is_full = read_field(load_file, 3) > cores;
+        /* The kernel sums over every core, so a large machine is asked less often. */
+        mine.next_look = time + microseconds(mine.machine_is_full ? FULL_FOR_US : 10 + cores);
+    }
+    return mine.machine_is_full;
 }

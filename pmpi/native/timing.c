@@ -70,6 +70,7 @@ void settle(int64_t time, int64_t computed) {
     const int saved_errno = errno;
     const int64_t queued = newly_queued(time, time - settled_at);
     settled_at = time;
+    self.slept = false;
     PUBLISH(lane->last_event, time);
     PUBLISH(lane->queued, lane->queued + queued);
     PUBLISH(lane->queued_computing, lane->queued_computing + (queued < computed ? queued : computed));
@@ -77,7 +78,7 @@ void settle(int64_t time, int64_t computed) {
     errno = saved_errno;
 }
 
-bool enter(char *frame, enum behaviour behaviour) {
+bool enter(char *frame, int behaviour) {
     /* A deeper frame means that MPI is calling itself. A flag would stick if an error handler jumped out. */
     if (frame < self.frame || !record || (!self.lane && !claim_lane())) return false;
     const int64_t time = now(), gap = time - self.left;
@@ -114,5 +115,5 @@ void leave(int call, bool missed) {
         shared->calls[call].ticks += spent;
     }
     /* Also once in each 2^22 ticks, for a rank that makes nothing but short calls. */
-    if (__builtin_expect(spent > timing.long_stretch || (time ^ self.entered) >> 22, 0)) settle(time, 0);
+    if (__builtin_expect(self.slept || spent > timing.long_stretch || (time ^ self.entered) >> 22, 0)) settle(time, 0);
 }

@@ -3,14 +3,16 @@
 #include "clock.h"
 #include "record.h"
 
-enum behaviour { WAITS, STARTS, POLLS };
+/* The words of calls.txt, as flags. */
+enum { WAITS = 0, STARTS = 1, POLLS = 2, RECEIVES = 4 };
 
 struct thread {
     struct lane *lane;
     char *frame; /* The stack frame of the MPI call in progress, or null. */
     int64_t waited, entered, left;
-    enum behaviour behaviour;
+    int behaviour;
     bool missed;    /* The last call was a poll that found nothing. */
+    bool slept;
     bool must_tend; /* The idle hook ran, and left things to put away when the wait ends. */
 };
 #define THREAD_LOCAL __thread __attribute__((tls_model("initial-exec")))
@@ -34,5 +36,5 @@ void end_wait(bool achieved);
 #define PUBLISH(field, value) __atomic_store_n(&(field), (value), __ATOMIC_RELAXED)
 
 /* False if this call is not to be counted. `frame` is the wrapper's stack frame. */
-bool enter(char *frame, enum behaviour behaviour);
+bool enter(char *frame, int behaviour);
 void leave(int call, bool missed);
