@@ -108,3 +108,6 @@ def mutate_resize(patch: Patch, old: Json, by_controller: bool) -> None:
                 for resource in sorted(dig(container, "resources", field).keys() - had.keys()):
                     if by_controller or (ours and (field, resource) == ("limits", "cpu")):
                         patch.remove(("spec", group, index, "resources", field, resource))
+                # An empty map in place of none would count as resizing an init container, which a node may refuse.
+                if dig(container, "resources").get(field) == {}:
+                    patch.remove(("spec", group, index, "resources", field))

@@ -36,7 +36,7 @@ def _at_least(least: float, parse: Callable[[str], float] = float) -> Callable[[
     return read
 
 
-_KEYS: dict[str, tuple[str, Callable[[str], Any]]] = {
+KEYS: dict[str, tuple[str, Callable[[str], Any]]] = {
     "reservedCpu": ("reserved_cpu", millis),
     "baseRequest": ("base_request", _at_least(10, millis)),
     "maxRanksPerVcpu": ("max_ranks_per_vcpu", _at_least(1)),
@@ -52,10 +52,10 @@ def read_settings(data: Mapping[str, str]) -> tuple[Settings, list[str]]:
     """The settings, and what was wrong with them. A bad value leaves its default: a typo must not stop admission."""
     values, problems = {}, []
     for key, text in data.items():
-        if key not in _KEYS:
-            problems.append(f"{quoted(key)} is not a setting; they are {', '.join(_KEYS)}")
+        if key not in KEYS:
+            problems.append(f"{quoted(key)} is not a setting; they are {', '.join(KEYS)}")
             continue
-        field, read = _KEYS[key]
+        field, read = KEYS[key]
         try:
             values[field] = read(text)
         except ValueError as error:

@@ -36,6 +36,7 @@ class Watch:
         """`paths` are the versions of one kind, best first. A kind that is not installed has no objects."""
         self._api, self._paths, self._sink, self._query = api, paths, sink, query or {}
         self._keys: set[str] = set()
+        self._meanwhile: list[set[str]] = []  # For each fetch under way, the keys delivered since it began.
         self._sound_until = 0.0
         self.synced = asyncio.Event()
 
@@ -46,6 +47,8 @@ class Watch:
 
     def deliver(self, key: str, item: Json | None) -> None:
         (self._keys.add if item else self._keys.discard)(key)
+        for delivered in self._meanwhile:
+            delivered.add(key)
         try:
             self._sink(key, item)
         except Exception as error:
@@ -57,8 +60,16 @@ class Watch:
         for path in self._paths:
             prefix, _, plural = path.rpartition("/")
             scope = f"/namespaces/{quote(namespace, safe='')}" if namespace else ""
-            if item := await self._api.find(f"{prefix}{scope}/{plural}/{quote(name, safe='')}"):
-                self.deliver(key_of(item), item)
+            delivered: set[str] = set()
+            self._meanwhile.append(delivered)
+            try:
+                item = await self._api.find(f"{prefix}{scope}/{plural}/{quote(name, safe='')}")
+            finally:
+                self._meanwhile[:] = [other for other in self._meanwhile if other is not delivered]
+            if item:
+                # What the watch brought meanwhile may be newer, and nothing would correct an older copy.
+                if key_of(item) not in delivered:
+                    self.deliver(key_of(item), item)
                 return
 
     async def load(self) -> tuple[str, str] | None:

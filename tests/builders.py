@@ -27,7 +27,12 @@ def template(command, name="main", labels=None, annotations=None, restart="Never
 
 
 def typed(api_version, kind, name, spec, annotations=None):
-    return {"apiVersion": api_version, "kind": kind, "metadata": {"name": name, "annotations": annotations or {}}, "spec": spec}
+    return {
+        "apiVersion": api_version,
+        "kind": kind,
+        "metadata": {"name": name, "annotations": annotations or {}},
+        "spec": spec,
+    }
 
 
 def pod(name, command, **options):
@@ -58,7 +63,12 @@ def indexed(name, ranks=16, annotations=None, pods=None, **options):
 
 def stateful_set(name, ranks=16, annotations=None, **options):
     workers = template(SSHD, labels={"app": name}, restart="Always", **options)
-    spec = {"replicas": ranks, "podManagementPolicy": "Parallel", "selector": {"matchLabels": {"app": name}}, "template": workers}
+    spec = {
+        "replicas": ranks,
+        "podManagementPolicy": "Parallel",
+        "selector": {"matchLabels": {"app": name}},
+        "template": workers,
+    }
     launcher = typed("batch/v1", "Job", f"{name}-launcher", {"template": template(mpirun(ranks))}, {names.JOB: name})
     return [typed("apps/v1", "StatefulSet", name, spec, {names.JOB: name, **(annotations or {})}), launcher]
 
@@ -90,7 +100,10 @@ def _replicated(name, pods, pod_template):
 
 
 def job_set(name, ranks=16, annotations=None, **options):
-    jobs = [_replicated("launcher", 1, template(mpirun(ranks), "node")), _replicated("node", ranks, template(SSHD, "node", **options))]
+    jobs = [
+        _replicated("launcher", 1, template(mpirun(ranks), "node")),
+        _replicated("node", ranks, template(SSHD, "node", **options)),
+    ]
     return [typed("jobset.x-k8s.io/v1alpha2", "JobSet", name, {"replicatedJobs": jobs}, annotations)]
 
 
@@ -129,7 +142,19 @@ def legacy_mpi_job(name, ranks=16, annotations=None):
     return mpi_job(name, ranks, annotations, version="v1")
 
 
-KINDS = [indexed, stateful_set, bare, papers_shape, mpi_job, legacy_mpi_job, job_set, train_job, volcano_job, mini_cluster, cron_job]
+KINDS = [
+    indexed,
+    stateful_set,
+    bare,
+    papers_shape,
+    mpi_job,
+    legacy_mpi_job,
+    job_set,
+    train_job,
+    volcano_job,
+    mini_cluster,
+    cron_job,
+]
 
 _CUSTOM_KINDS = {
     "MPIJob": ("kubeflow.org", "v2beta1", "v1"),
@@ -146,16 +171,29 @@ def operator_crds():
     schema = {"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": True}}
     for kind, (group, *versions) in _CUSTOM_KINDS.items():
         served = [
-            {"name": version, "served": True, "storage": version == versions[0], "schema": schema, "subresources": {"status": {}}}
+            {
+                "name": version,
+                "served": True,
+                "storage": version == versions[0],
+                "schema": schema,
+                "subresources": {"status": {}},
+            }
             for version in versions
         ]
         scope = "Cluster" if kind.startswith("Cluster") else "Namespaced"
-        spec = {"group": group, "scope": scope, "names": {"kind": kind, "plural": f"{kind.lower()}s"}, "versions": served}
+        spec = {
+            "group": group,
+            "scope": scope,
+            "names": {"kind": kind, "plural": f"{kind.lower()}s"},
+            "versions": served,
+        }
         yield typed("apiextensions.k8s.io/v1", "CustomResourceDefinition", f"{kind.lower()}s.{group}", spec)
 
 
 def owned(item, owner):
-    reference = {key: owner[key] for key in ("apiVersion", "kind")} | {key: owner["metadata"][key] for key in ("name", "uid")}
+    reference = {key: owner[key] for key in ("apiVersion", "kind")} | {
+        key: owner["metadata"][key] for key in ("name", "uid")
+    }
     item["metadata"]["ownerReferences"] = [reference | {"controller": True}]
     return item
 
@@ -211,7 +249,9 @@ def limit_range(**rule):
 
 
 def quota(**hard):
-    return typed("v1", "ResourceQuota", "quota", {"hard": {key.replace("_", "."): value for key, value in hard.items()}})
+    return typed(
+        "v1", "ResourceQuota", "quota", {"hard": {key.replace("_", "."): value for key, value in hard.items()}}
+    )
 
 
 def decision(item):

@@ -63,4 +63,6 @@ def mpi(name):
 def launch(command, environment=None, **options):
     environment = os.environ | ENVIRONMENT | (environment or {})
     words = [str(word) for word in command]
-    return subprocess.run(words, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=300, **options)
+    return subprocess.run(
+        words, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=300, **options
+    )

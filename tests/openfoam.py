@@ -34,7 +34,9 @@ def _mesh(refinement):
             packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
             packed.unlink()
         blocks, control = case / "system/blockMeshDict", case / "system/controlDict"
-        blocks.write_text(re.sub(r"(Cells\s+)([0-9]+);", lambda m: f"{m[1]}{round(int(m[2]) * refinement)};", blocks.read_text()))
+        blocks.write_text(
+            re.sub(r"(Cells\s+)([0-9]+);", lambda m: f"{m[1]}{round(int(m[2]) * refinement)};", blocks.read_text())
+        )
         control.write_text(re.sub(r"(?s)functions\s*\{.*?\}", "", control.read_text()))
         configure(case, writeInterval=100000, runTimeModifiable="false", writePrecision=17)
         for command in (["blockMesh"], ["transformPoints", "-scale", "(1 0 1)"], ["extrudeMesh"]):

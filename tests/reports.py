@@ -14,7 +14,10 @@ def usage(busy, seconds=30.0, queued=0.0, yielding=0.0, cpu=1.0, rate=100.0):
 
 def sample(uid, duties, size, steady=True, occupancy=None, **fields):
     """`duties` maps each of the pod's ranks to its duty."""
-    ranks = [RankSample(rank, size, True, steady, usage(duty, **fields), usage(duty, **fields)) for rank, duty in duties.items()]
+    ranks = [
+        RankSample(rank, size, True, steady, usage(duty, **fields), usage(duty, **fields))
+        for rank, duty in duties.items()
+    ]
     cores = len(ranks) if occupancy is None else occupancy
     return PodSample("", "", uid, fields.get("seconds", 30.0), cores, cores, ranks=tuple(ranks))
 

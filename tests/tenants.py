@@ -103,7 +103,11 @@ def stored_ledger(kube):
 def reserved_ranks(kube):
     """By job name, for admitted jobs."""
     jobs = stored_ledger(kube).get("jobs", {})
-    return {key.split("/", 2)[2]: sum(need[0] * pods for need, pods in job["needs"]) for key, job in jobs.items() if not job.get("held")}
+    return {
+        key.split("/", 2)[2]: sum(need[0] * pods for need, pods in job["needs"])
+        for key, job in jobs.items()
+        if not job.get("held")
+    }
 
 
 def advertised(kube, node):
@@ -113,4 +117,11 @@ def advertised(kube, node):
 
 def set_settings(kube, **settings):
     metadata = {"name": "mpimux-settings", "namespace": "mpimux-system"}
-    kube.apply({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": {k: str(v) for k, v in settings.items()}})
+    kube.apply(
+        {
+            "apiVersion": "v1",
+            "kind": "ConfigMap",
+            "metadata": metadata,
+            "data": {k: str(v) for k, v in settings.items()},
+        }
+    )

@@ -67,4 +67,7 @@ def edit_nodes(kube, nodes):
 
     yield edit
     for name in edited:
-        kube.patch(f"/api/v1/nodes/{name}", {"metadata": {"labels": {"pool": None}}, "spec": {"unschedulable": None, "taints": None}})
+        kube.patch(
+            f"/api/v1/nodes/{name}",
+            {"metadata": {"labels": {"pool": None}}, "spec": {"unschedulable": None, "taints": None}},
+        )

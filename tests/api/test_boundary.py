@@ -21,8 +21,12 @@ each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name_
 
 
 def offline(kube, user, objects, nodes):
-    text = json.dumps({"apiVersion": "v1", "kind": "List", "items": [user.manifest, builders.training_runtime(), *objects]})
-    return json.loads(kube.run(MPIMUX, "admit", "-f", "-", "--nodes", nodes, "-o", "json", stdin=text, check=False).stdout)["jobs"]
+    text = json.dumps(
+        {"apiVersion": "v1", "kind": "List", "items": [user.manifest, builders.training_runtime(), *objects]}
+    )
+    return json.loads(
+        kube.run(MPIMUX, "admit", "-f", "-", "--nodes", nodes, "-o", "json", stdin=text, check=False).stdout
+    )["jobs"]
 
 
 def fits(user, ranks, **options):
@@ -49,7 +53,9 @@ def test_the_papers_sweep(kube, tenant, kind):
     assert "asks for 16 ranks; of the 96 vCPUs that it can use, 96 are in use and 0 are available" in refusals[7][-1]
     rehearsed = offline(kube, user, [item for job in jobs for item in job], "12x8")
     assert [(job["ranks"], job["admitted"]) for job in rehearsed] == [(16, not refused) for refused in refusals]
-    assert [pod["cpuMillis"] for pod in rehearsed[0]["pods"] if pod["ranks"]] == [request(pod) for pod in user.placed("sim0")]
+    assert [pod["cpuMillis"] for pod in rehearsed[0]["pods"] if pod["ranks"]] == [
+        request(pod) for pod in user.placed("sim0")
+    ]
 
 
 @each_kind
@@ -95,20 +101,32 @@ def test_a_launcher_that_comes_first_reserves_for_its_workers(tenant):
 
 def test_200_jobs_at_once_through_three_replicas(kube, components, tenant):
     def decided():
-        lines = (line for name in components.processes if "webhook" in name for line in components.metrics(name).splitlines())
-        return [float(line.split()[1]) for line in lines if line.startswith('mpimux_admissions_total{outcome="refused"}')]
+        lines = (
+            line for name in components.processes if "webhook" in name for line in components.metrics(name).splitlines()
+        )
+        return [
+            float(line.split()[1]) for line in lines if line.startswith('mpimux_admissions_total{outcome="refused"}')
+        ]
 
     user, sizes, before = tenant(), random.Random(4).choices([1, 2, 3, 5, 8, 16], k=200), decided()
     with ThreadPoolExecutor(200) as pool:
-        refusals = list(pool.map(lambda job: user.submit(mpi_job(f"j{job[0]}", job[1]), operator=False), enumerate(sizes)))
+        refusals = list(
+            pool.map(lambda job: user.submit(mpi_job(f"j{job[0]}", job[1]), operator=False), enumerate(sizes))
+        )
     admitted = sum(size for size, refused in zip(sizes, refusals, strict=True) if not refused)
     assert admitted == sum(reserved_ranks(kube).values()) <= 96
-    assert all(size > 96 - admitted and "asks for" in refused[0] for size, refused in zip(sizes, refusals, strict=True) if refused)
+    assert all(
+        size > 96 - admitted and "asks for" in refused[0]
+        for size, refused in zip(sizes, refusals, strict=True)
+        if refused
+    )
     assert all(now > then for now, then in zip(decided(), before, strict=True)), "a replica took no part"
 
 
 def test_kubectl_prints_the_refusal(kube, tenant):
-    done = kube.run("kubectl", "apply", "-n", tenant().name, "-f", "-", stdin=json.dumps(indexed("huge", 97)[0]), check=False)
+    done = kube.run(
+        "kubectl", "apply", "-n", tenant().name, "-f", "-", stdin=json.dumps(indexed("huge", 97)[0]), check=False
+    )
     assert done.returncode == 1
     assert "job huge asks for 97 ranks" in done.stderr and "can never fit" in done.stderr
 
@@ -173,7 +191,10 @@ def test_workers_that_outlive_their_job_give_their_room_back(kube, tenant, nodes
     user, tiny = tenant(), {"resources": builders.cpu("100m")}
     assert not user.submit(mpi_job("done", 96, slots=8, **tiny))
     eventually(lambda: len(user.placed()) == 12)
-    user.set_status(mpi_job("done")[0] | {"metadata": {"name": "done", "namespace": user.name}}, {"conditions": [{"type": "Succeeded", "status": "True"}]})
+    user.set_status(
+        mpi_job("done")[0] | {"metadata": {"name": "done", "namespace": user.name}},
+        {"conditions": [{"type": "Succeeded", "status": "True"}]},
+    )
     eventually(lambda: not user.submit(mpi_job("next", 96, slots=8, **tiny)))
     eventually(lambda: len(user.placed("next")) == 12)
     for pod in user.pods("done-worker"):
@@ -184,7 +205,10 @@ def test_workers_that_outlive_their_job_give_their_room_back(kube, tenant, nodes
 def test_a_bare_job_ends_with_its_launcher_and_starts_again_with_another(kube, tenant):
     user, job = tenant(), bare("a")
     assert not user.submit(job)
-    ended = {"name": "main", "state": {"terminated": {"exitCode": 0, "finishedAt": time.strftime("%FT%TZ", time.gmtime())}}}
+    ended = {
+        "name": "main",
+        "state": {"terminated": {"exitCode": 0, "finishedAt": time.strftime("%FT%TZ", time.gmtime())}},
+    }
     user.set_status(user.pod("a-launcher"), {"phase": "Succeeded", "containerStatuses": [ended]})
     eventually(lambda: room_is(user, 96))
     user.create(job[-1] | {"metadata": job[-1]["metadata"] | {"name": "a-again"}})
@@ -202,7 +226,10 @@ def test_jobs_that_ran_before_opting_in_count_and_are_left_alone(kube, tenant):
     eventually(lambda: advertised(kube, user.pod("lone")["spec"]["nodeName"]) == 0)
     assert user.pods() == before
     kube.delete(path_of(user.pods("old-3")[0]))
-    (replacement,) = eventually(lambda: [pod for pod in user.pods("old-3") if pod not in before and "deletionTimestamp" not in pod["metadata"]], 60)
+    (replacement,) = eventually(
+        lambda: [pod for pod in user.pods("old-3") if pod not in before and "deletionTimestamp" not in pod["metadata"]],
+        60,
+    )
     assert not slots(replacement)
 
 

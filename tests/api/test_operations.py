@@ -31,7 +31,9 @@ VALIDATING = "/apis/admissionregistration.k8s.io/v1/validatingwebhookconfigurati
 
 
 def findings(kube):
-    return {item["check"] for item in json.loads(kube.run(MPIMUX, "doctor", "-o", "json", check=False).stdout)["findings"]}
+    return {
+        item["check"] for item in json.loads(kube.run(MPIMUX, "doctor", "-o", "json", check=False).stdout)["findings"]
+    }
 
 
 def served_expiries(components):
@@ -53,7 +55,9 @@ def store(kube, days, **annotations):
     for path in (VALIDATING, VALIDATING.replace("validating", "mutating")):
         hooks = kube.get(path)["webhooks"]
         for hook in hooks:
-            hook["clientConfig"]["caBundle"] = base64.b64encode(made.authority + base64.b64decode(hook["clientConfig"]["caBundle"])).decode()
+            hook["clientConfig"]["caBundle"] = base64.b64encode(
+                made.authority + base64.b64decode(hook["clientConfig"]["caBundle"])
+            ).decode()
         kube.patch(path, {"webhooks": hooks})
     time.sleep(0.5)
     fields = {"ca.crt": made.authority, "tls.crt": made.certificate, "tls.key": made.key}
@@ -120,13 +124,19 @@ def test_with_every_webhook_down_only_admitting_namespaces_wait(kube, components
         kube.patch(path_of(pod), {"metadata": {"labels": {"edits": "pass"}}})
 
         def calls():
-            return [line for line in kube.get("/metrics", raw=True).splitlines() if "admission_webhook_request_total" in line]
+            return [
+                line
+                for line in kube.get("/metrics", raw=True).splitlines()
+                if "admission_webhook_request_total" in line
+            ]
 
         before = calls()
         outside.create(single("a")), outside.create(indexed("b", 1)[0])
         assert calls() == before
 
-        (command,) = re.findall(r"(?m)^kubectl delete .*webhookconfiguration.*$", (REPO / "docs/operations.md").read_text())
+        (command,) = re.findall(
+            r"(?m)^kubectl delete .*webhookconfiguration.*$", (REPO / "docs/operations.md").read_text()
+        )
         kube.run(*command.split())
         eventually(lambda: strict.create(single("a")))
     finally:
@@ -208,7 +218,13 @@ def test_doctor_finds_bad_settings_and_labels(kube, tenant):
 
 def test_nothing_is_written_while_nothing_changes(kube, tenant):
     def versions():
-        paths = ["/api/v1/nodes", "/api/v1/pods", "/api/v1/configmaps", "/api/v1/secrets", f"/apis/{names.API_VERSION}/mpiprofiles"]
+        paths = [
+            "/api/v1/nodes",
+            "/api/v1/pods",
+            "/api/v1/configmaps",
+            "/api/v1/secrets",
+            f"/apis/{names.API_VERSION}/mpiprofiles",
+        ]
         lists = [*map(kube.items, paths), kube.items(f"/api/v1/namespaces/{user.name}/events"), [kube.get(VALIDATING)]]
         return [item["metadata"]["resourceVersion"] for items in lists for item in items]
 
@@ -235,8 +251,16 @@ def test_alerts_and_the_dashboard_name_metrics_that_exist(components):
         components.remove("scheduler-0")
     assert all({"time", "level", "message"} <= json.loads(line).keys() for line in logs) and logs
     folder = REPO / "manifests/monitoring"
-    queries = [rule["expr"] for group in yaml.safe_load((folder / "alerts.yaml").read_text())["groups"] for rule in group["rules"]]
-    queries += [target["expr"] for panel in json.loads((folder / "dashboard.json").read_text())["panels"] for target in panel["targets"]]
+    queries = [
+        rule["expr"]
+        for group in yaml.safe_load((folder / "alerts.yaml").read_text())["groups"]
+        for rule in group["rules"]
+    ]
+    queries += [
+        target["expr"]
+        for panel in json.loads((folder / "dashboard.json").read_text())["panels"]
+        for target in panel["targets"]
+    ]
     for query in queries:
         promql_parser.parse(query)
         named = re.findall(r"mpimux_\w+", query)

@@ -48,7 +48,7 @@ def test_under_a_quota_of_30_cpus_five_weighted_jobs_fit_where_one_plain_job_doe
     def whole_jobs(annotations):
         user = with_policy(tenant(), quota(requests_cpu="30"))
         workers = [builders.bare(f"j{n}", annotations=annotations, resources=cpu("1"))[:-1] for n in range(6)]
-        count = sum(not user.submit(job) for job in workers)
+        count = next(number for number, job in enumerate(workers) if user.submit(job))
         user.clear()
         return count
 
@@ -80,18 +80,28 @@ def test_other_pods_pass_untouched(tenant):
 def test_job_objects_and_kueues_marks_are_left_as_they_are(tenant):
     user, label = tenant(), {"kueue.x-k8s.io/queue-name": "main"}
     gate = {"schedulingGates": [{"name": "kueue.x-k8s.io/admission"}]}
-    stored = user.create(indexed("a", 2, PAPER_WEIGHTS | {names.WEIGHTS: "1,9"}, labels=label, spec=gate, resources=cpu("1", "1"))[0])
-    assert resources(stored["spec"]["template"]) == {"cpu": "1"} and "initContainers" not in stored["spec"]["template"]["spec"]
+    stored = user.create(
+        indexed("a", 2, PAPER_WEIGHTS | {names.WEIGHTS: "1,9"}, labels=label, spec=gate, resources=cpu("1", "1"))[0]
+    )
+    assert (
+        resources(stored["spec"]["template"]) == {"cpu": "1"}
+        and "initContainers" not in stored["spec"]["template"]["spec"]
+    )
     for pod in eventually(lambda: len(pods := user.pods()) == 2 and pods):
-        assert label.items() <= pod["metadata"]["labels"].items() and pod["spec"]["schedulingGates"] == gate["schedulingGates"]
+        assert (
+            label.items() <= pod["metadata"]["labels"].items()
+            and pod["spec"]["schedulingGates"] == gate["schedulingGates"]
+        )
 
 
 def test_a_pod_is_not_sized_past_the_nodes_that_could_run_it(kube, tenant):
     user = tenant()
     for number in range(12):
-        user.create(builders.pod(f"daemon-{number}", ["agent"], resources=cpu("90m"), spec={"nodeName": f"api-{number:04}"}))
+        user.create(
+            builders.pod(f"daemon-{number}", ["agent"], resources=cpu("90m"), spec={"nodeName": f"api-{number:04}"})
+        )
     time.sleep(0.3)
-    assert not user.submit([item for number in range(6) for item in indexed(f"j{number}")] )
+    assert not user.submit([item for number in range(6) for item in indexed(f"j{number}")])
     eventually(lambda: len(user.placed()) == 96, 60)
     assert {request(pod) for pod in user.placed("j0")} == {1000}
     assert all(800 < request(pod) < 1000 for pod in user.placed("j5"))
@@ -103,4 +113,7 @@ def test_a_resize_does_not_bring_the_default_limit_back(kube, tenant):
     patch = {"spec": {"containers": [{"name": "main", "resources": cpu("300m")}]}}
     resized = kube.request("PATCH", f"{path_of(pod)}/resize", patch, "application/strategic-merge-patch+json")
     assert request(resized) == 300
-    assert not any("cpu" in item["resources"].get("limits", {}) for item in resized["spec"]["containers"] + resized["spec"]["initContainers"])
+    assert not any(
+        "cpu" in item["resources"].get("limits", {})
+        for item in resized["spec"]["containers"] + resized["spec"]["initContainers"]
+    )

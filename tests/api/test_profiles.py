@@ -72,7 +72,9 @@ def test_the_next_leader_finishes_a_resize(kube, components, tenant):
 
 def resize_calls(kube):
     lines = kube.get("/metrics", raw=True).splitlines()
-    return sum(float(line.split()[-1]) for line in lines if line.startswith("apiserver_request_total{") and '"resize"' in line)
+    return sum(
+        float(line.split()[-1]) for line in lines if line.startswith("apiserver_request_total{") and '"resize"' in line
+    )
 
 
 def test_a_refused_resize_gets_one_event_and_no_storm(kube, tenant):
@@ -110,7 +112,9 @@ def test_only_a_profile_that_mpimux_measured_earns_a_fraction_of_a_vcpu(kube, te
     eventually(lambda: user.profiles()[0].get("status"))
     user.clear()
     eventually(lambda: not user.submit(builders.mpi_job("j0", annotations=shared), operator=False))
-    refusals = [user.submit(builders.mpi_job(f"j{number}", annotations=shared), operator=False) for number in range(1, 13)]
+    refusals = [
+        user.submit(builders.mpi_job(f"j{number}", annotations=shared), operator=False) for number in range(1, 13)
+    ]
     assert [not refused for refused in refusals] == [True] * 11 + [False]
     assert "asks for 16 ranks (8 vCPUs)" in refusals[-1][0]
 
@@ -140,7 +144,14 @@ def test_unused_profiles_are_removed_unless_a_user_wrote_them(kube, tenant):
 
 
 def test_a_profile_of_4096_ranks_is_far_under_the_size_limit(kube, tenant):
-    fields = {"occupancy": 0.987, "throttled": 0.012, "peakMemoryBytes": 2**31, "queued": 0.01, "yielding": 0.99, "pod": "worker/4095"}
+    fields = {
+        "occupancy": 0.987,
+        "throttled": 0.012,
+        "peakMemoryBytes": 2**31,
+        "queued": 0.01,
+        "yielding": 0.99,
+        "pod": "worker/4095",
+    }
     stored = tenant().create(builders.profile("large", [0.123] * 4096, **fields))
     assert len(kube.get(path_of(stored), raw=True)) < 1.5 * 2**20 / 2
     kube.delete(path_of(stored))

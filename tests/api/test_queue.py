@@ -55,7 +55,9 @@ def test_first_come_first_served_across_namespaces(kube, tenant):
 
 
 @pytest.mark.parametrize(
-    "job", [indexed("a", 97), indexed("a", 18, pods=2), indexed("a", 2, resources=cpu(memory="65Gi"))], ids=["ranks", "pod", "memory"]
+    "job",
+    [indexed("a", 97), indexed("a", 18, pods=2), indexed("a", 2, resources=cpu(memory="65Gi"))],
+    ids=["ranks", "pod", "memory"],
 )
 def test_a_job_that_can_never_fit_is_refused_at_once(tenant, job):
     with pytest.raises(Refused, match="can never fit"):

@@ -26,8 +26,15 @@ def test_without_it_pods_keep_the_default_scheduler(tenant):
 def test_light_ranks_join_heavy_ones_in_a_burst(sidecar, tenant):
     user = tenant()
     user.create(builders.profile("paper", PAPER_DUTIES))
-    eventually(lambda: "paper" in builders.decision(user.create(builders.bare("x", 16, {names.PROFILE: "paper"})[0], dryRun="All"))["why"])
-    stored = [user.create(builders.mpi_job(f"j{number}", annotations={names.PROFILE: "paper"})[0]) for number in range(3)]
+    eventually(
+        lambda: (
+            "paper"
+            in builders.decision(user.create(builders.bare("x", 16, {names.PROFILE: "paper"})[0], dryRun="All"))["why"]
+        )
+    )
+    stored = [
+        user.create(builders.mpi_job(f"j{number}", annotations={names.PROFILE: "paper"})[0]) for number in range(3)
+    ]
     assert not user.submit([item for job in stored for item in builders.made_by_operator(job)])
     pods = eventually(lambda: len(found := user.placed()) == 48 and found, 60)
     assert {pod["spec"]["schedulerName"] for pod in pods} == {names.SCHEDULER}
@@ -54,5 +61,8 @@ def test_it_filters_by_the_boundary_and_counts_its_own_choices_at_once(sidecar, 
     both = ["api-0000", "api-0001"]
     (choice,) = call("prioritize", "first", both)
     reply = call("filter", "second", both)
-    assert (list(reply["FailedNodes"]), reply["NodeNames"]) == ([choice["Host"]], [node for node in both if node != choice["Host"]])
+    assert (list(reply["FailedNodes"]), reply["NodeNames"]) == (
+        [choice["Host"]],
+        [node for node in both if node != choice["Host"]],
+    )
     assert "as many ranks as vCPUs" in call("filter", "third", both)["Error"]

@@ -71,12 +71,16 @@ def test_naming_a_node_does_not_overfill_it(tenant):
 def test_later_edits_are_refused(kube, full, tenant):
     user = tenant("queue")
     pod = user.create(single("a"))
-    for patch in ({"spec": {"schedulingGates": None}}, {"metadata": {"annotations": {names.DECISION: None}}}, {"metadata": {"annotations": FORGED}}):
+    for patch in (
+        {"spec": {"schedulingGates": None}},
+        {"metadata": {"annotations": {names.DECISION: None}}},
+        {"metadata": {"annotations": FORGED}},
+    ):
         with pytest.raises(Refused, match="mpimux"):
             kube.patch(path_of(pod), patch)
     with pytest.raises(Refused, match="mpimux"):
         kube.patch(f"{path_of(pod)}/status", {"metadata": {"annotations": FORGED}})
-    with pytest.raises(Refused, match="gates"):
+    with pytest.raises(Refused, match="schedulingGates"):
         kube.request("POST", f"{path_of(pod)}/binding", {"metadata": {"name": "a"}, "target": {"name": "api-0000"}})
     assert gated(kube.patch(path_of(pod), {"metadata": {"labels": {"mine": "yes"}, "annotations": {names.RANKS: "1"}}}))
 
@@ -91,7 +95,10 @@ def test_disowning_a_running_job_does_not_free_its_room(kube, tenant):
     assert reserved_ranks(kube) == {"a": 8}
 
 
-@pytest.mark.parametrize(("key", "value"), [(names.RANKS, "many"), (names.WEIGHTS, "1x999999999"), (names.CPU_BUDGET, "-1"), (names.ROLE, "boss")])
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [(names.RANKS, "many"), (names.WEIGHTS, "1x999999999"), (names.CPU_BUDGET, "-1"), (names.ROLE, "boss")],
+)
 def test_a_malformed_annotation_is_refused_by_name_and_only_warned_of_when_observing(kube, tenant, key, value):
     with pytest.raises(Refused, match=f"annotation {key}"):
         tenant().create(single("a", annotations={key: value}))
@@ -106,7 +113,11 @@ def test_a_malformed_annotation_is_refused_by_name_and_only_warned_of_when_obser
         pytest.param(b'{"request": 1}', 400, id="wrong-type"),
         pytest.param(b'{"request": {"object": {"a": ' + b"[" * 100_000, 400, id="deep"),
         pytest.param(b" " * 8 * 2**20, 413, id="huge"),
-        pytest.param(b'{"request": {"uid": "", "resource": {"resource": "pods"}, "operation": "CREATE", "object": {"metadata": 1}}}', 500, id="not-a-pod"),
+        pytest.param(
+            b'{"request": {"uid": "", "resource": {"resource": "pods"}, "operation": "CREATE", "object": {"metadata": 1}}}',
+            500,
+            id="not-a-pod",
+        ),
     ],
 )
 def test_a_malformed_review_gets_an_error_and_crashes_nothing(kube, components, body, status):
@@ -139,7 +150,9 @@ def may(kube, account, action):
     attributes |= {"resource": resource.partition(".")[0], "group": resource.partition(".")[2]}
     attributes["name" if detail.startswith("mpimux") else "subresource"] = detail
     spec = {"user": f"system:serviceaccount:mpimux-system:mpimux-{account}", "resourceAttributes": attributes}
-    return kube.request("POST", "/apis/authorization.k8s.io/v1/subjectaccessreviews", {"spec": spec})["status"]["allowed"]
+    return kube.request("POST", "/apis/authorization.k8s.io/v1/subjectaccessreviews", {"spec": spec})["status"][
+        "allowed"
+    ]
 
 
 @pytest.mark.parametrize(
@@ -159,8 +172,15 @@ def test_each_account_has_only_its_own_rights(kube, account, allowed):
 
 def test_all_but_the_profiler_pass_restricted(tenant):
     user = tenant(None, {"pod-security.kubernetes.io/enforce": "restricted"})
-    specs = {item["metadata"]["name"]: item["spec"]["template"]["spec"] for item in render(Values(scheduler_image="a")) if "template" in item.get("spec", {})}
-    refusals = {name: user.submit([builders.typed("v1", "Pod", name, spec | {"serviceAccountName": "default"})]) for name, spec in specs.items()}
+    specs = {
+        item["metadata"]["name"]: item["spec"]["template"]["spec"]
+        for item in render(Values(scheduler_image="a"))
+        if "template" in item.get("spec", {})
+    }
+    refusals = {
+        name: user.submit([builders.typed("v1", "Pod", name, spec | {"serviceAccountName": "default"})])
+        for name, spec in specs.items()
+    }
     (refusal,) = refusals.pop("mpimux-profiler")
     assert refusals == {"mpimux-webhook": [], "mpimux-controller": [], "mpimux-scheduler": []}
     assert refusal.endswith('restricted volume types (volumes "cgroups", "pods" use restricted volume type "hostPath")')

@@ -20,7 +20,9 @@ from tests.needs import lacking
 def _parse():
     parser = argparse.ArgumentParser(prog="tests/cluster/run", description=__doc__)
     parser.add_argument("--nodes", type=int, default=2, help="real nodes; 0 runs on loopback, and needs no root")
-    parser.add_argument("--api-nodes", type=lambda text: node_shape(text, "it"), metavar="12x8", help="nodes with no kubelet")
+    parser.add_argument(
+        "--api-nodes", type=lambda text: node_shape(text, "it"), metavar="12x8", help="nodes with no kubelet"
+    )
     parser.add_argument("--inside", nargs="+", help=argparse.SUPPRESS)
     parser.add_argument("command", nargs="+", metavar="-- COMMAND")
     return parser.parse_args()
@@ -83,7 +85,9 @@ def main():
     try:
         if arguments.nodes:
             inside = ["--inside", folder, *assets.images()]
-            return sandbox.run_inside([sys.executable, "-m", "tests.cluster", *inside, f"--nodes={arguments.nodes}", *sys.argv[1:]])
+            return sandbox.run_inside(
+                [sys.executable, "-m", "tests.cluster", *inside, f"--nodes={arguments.nodes}", *sys.argv[1:]]
+            )
         plane = ControlPlane(folder)
         try:
             Components(plane)

@@ -80,7 +80,11 @@ class Client:
     @contextmanager
     def watching(self, path):
         """Yields an iterator over the objects that change from now on, for at most a minute."""
-        query = {"watch": 1, "timeoutSeconds": 60, "resourceVersion": self.get(path, limit=1)["metadata"]["resourceVersion"]}
+        query = {
+            "watch": 1,
+            "timeoutSeconds": 60,
+            "resourceVersion": self.get(path, limit=1)["metadata"]["resourceVersion"],
+        }
         with closing(self._connect()) as connection:
             connection.request("GET", f"{path}?{urlencode(query)}", headers={"Authorization": f"Bearer {self._token}"})
             yield (json.loads(line)["object"] for line in connection.getresponse())
@@ -100,7 +104,9 @@ class Client:
         return self.request("POST", path_of(item, named=False), item, **query)
 
     def apply(self, item):
-        return self.request("PATCH", path_of(item), item, "application/apply-patch+yaml", fieldManager="tests", force="true")
+        return self.request(
+            "PATCH", path_of(item), item, "application/apply-patch+yaml", fieldManager="tests", force="true"
+        )
 
     def patch(self, path, patch, **query):
         return self.request("PATCH", path, patch, "application/merge-patch+json", **query)
@@ -114,19 +120,30 @@ class Client:
                 raise
 
     def pods(self, namespace, **query):
-        return [pod | {"apiVersion": "v1", "kind": "Pod"} for pod in self.items(f"/api/v1/namespaces/{namespace}/pods", **query)]
+        return [
+            pod | {"apiVersion": "v1", "kind": "Pod"}
+            for pod in self.items(f"/api/v1/namespaces/{namespace}/pods", **query)
+        ]
 
     def events(self, namespace, reason):
-        return [event["message"] for event in self.items(f"/api/v1/namespaces/{namespace}/events", fieldSelector=f"reason={reason}")]
+        return [
+            event["message"]
+            for event in self.items(f"/api/v1/namespaces/{namespace}/events", fieldSelector=f"reason={reason}")
+        ]
 
     def as_account(self, namespace, name, folder):
         request = {"spec": {"expirationSeconds": 86400}}
         token = self.request("POST", f"/api/v1/namespaces/{namespace}/serviceaccounts/{name}/token", request)
-        return Client(write_kubeconfig(folder / f"{name}.kubeconfig", self.server, self.authority, token["status"]["token"]))
+        return Client(
+            write_kubeconfig(folder / f"{name}.kubeconfig", self.server, self.authority, token["status"]["token"])
+        )
 
     def run(self, *command, stdin=None, check=True, timeout=400):
         """`kubectl`, `helm` or `mpimux`, against this cluster."""
-        environment = os.environ | {"KUBECONFIG": str(self.kubeconfig), "PATH": f"{self._programs}:{os.environ['PATH']}"}
+        environment = os.environ | {
+            "KUBECONFIG": str(self.kubeconfig),
+            "PATH": f"{self._programs}:{os.environ['PATH']}",
+        }
         words = [str(word) for word in command]
         done = subprocess.run(words, input=stdin, env=environment, capture_output=True, text=True, timeout=timeout)
         assert not check or done.returncode == 0, f"{words}: {done.stdout}{done.stderr}"

@@ -16,7 +16,9 @@ MPIMUX = Path(sys.executable).parent / "mpimux"
 
 
 def fetch(port, path):
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://127.0.0.1:{port}{path}", timeout=10) as reply:
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+        f"http://127.0.0.1:{port}{path}", timeout=10
+    ) as reply:
         return reply.read().decode()
 
 
@@ -62,10 +64,14 @@ class Components:
 
     def leader(self):
         controllers = [name for name in self.processes if name.startswith("controller")]
-        return eventually(lambda: next((n for n in controllers if "mpimux_controller_leader 1" in self.metrics(n)), None), 60)
+        return eventually(
+            lambda: next((n for n in controllers if "mpimux_controller_leader 1" in self.metrics(n)), None), 60
+        )
 
     def _scheduler_object(self, kind):
-        return next(item for item in self._objects if (item["kind"], item["metadata"]["name"]) == (kind, "mpimux-scheduler"))
+        return next(
+            item for item in self._objects if (item["kind"], item["metadata"]["name"]) == (kind, "mpimux-scheduler")
+        )
 
     def start_scheduler(self):
         """The stock scheduler with the shipped configuration, and its sidecar."""
@@ -81,7 +87,9 @@ class Components:
         self.kube.apply(self._scheduler_object("Deployment"))
         (pod,) = eventually(lambda: self.kube.pods("mpimux-system"))
         self.kube.patch(f"{path_of(pod)}/status", {"status": {"conditions": [{"type": "Ready", "status": "True"}]}})
-        eventually(lambda: self.kube.get(path_of(self._scheduler_object("Deployment")))["status"].get("availableReplicas"))
+        eventually(
+            lambda: self.kube.get(path_of(self._scheduler_object("Deployment")))["status"].get("availableReplicas")
+        )
 
     def stop_scheduler(self):
         self.kube.delete(path_of(self._scheduler_object("Deployment")))

@@ -17,7 +17,21 @@ class ControlPlane:
         self.port, etcd, token = port or free_port(), f"http://127.0.0.1:{free_port()}", secrets.token_hex(16)
         key, certificate = folder / "api.key", folder / "api.crt"
         subject = ["-subj", "/CN=api", "-addext", f"subjectAltName=IP:{address},IP:{SERVICE_ADDRESS}"]
-        run("openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "7", "-keyout", key, "-out", certificate, *subject)
+        run(
+            "openssl",
+            "req",
+            "-x509",
+            "-newkey",
+            "rsa:2048",
+            "-nodes",
+            "-days",
+            "7",
+            "-keyout",
+            key,
+            "-out",
+            certificate,
+            *subject,
+        )
         (folder / "tokens.csv").write_text(f"{token},admin,admin,system:masters\n")
         kubeconfig = write_kubeconfig(folder / "kubeconfig", f"https://{address}:{self.port}", certificate, token)
         self.kube = Client(kubeconfig)
@@ -55,7 +69,14 @@ class ControlPlane:
         except BaseException:
             self.stop()
             raise
-        shared = [f"--kubeconfig={kubeconfig}", "--leader-elect=false", "--secure-port=0", "--kube-api-qps=500", "--kube-api-burst=500", *flags]
+        shared = [
+            f"--kubeconfig={kubeconfig}",
+            "--leader-elect=false",
+            "--secure-port=0",
+            "--kube-api-qps=500",
+            "--kube-api-burst=500",
+            *flags,
+        ]
         self.start(
             "kube-controller-manager",
             *shared,

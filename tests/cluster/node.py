@@ -1,6 +1,7 @@
 """One real node, in namespaces of its own: python -m tests.cluster.node FOLDER NUMBER IMAGE..."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from tests.cluster.control_plane import SERVICE_ADDRESS
 from tests.cluster.processes import Process, eventually
 
 GATEWAY = "10.77.0.1"
+VCPUS = 2  # On any machine, so that tests know where the boundary is.
 
 # Kubelet writes these for the whole machine unless they already read as it wants.
 _WANTED_BY_KUBELET = {
@@ -52,7 +54,15 @@ def start(plane, number, images):
         f"route add {_pod_network(number)} via {_address(number)}",
     )
     enter = ["nsenter", f"--net=/run/netns/{name}", "unshare", "--mount", "--uts", "--cgroup"]
-    command = [*sandbox.joining(sandbox.make_cgroups(name)), *enter, sys.executable, "-m", __name__, plane.folder, number]
+    command = [
+        *sandbox.joining(sandbox.make_cgroups(name)),
+        *enter,
+        sys.executable,
+        "-m",
+        __name__,
+        plane.folder,
+        number,
+    ]
     plane.processes[name] = Process(plane.folder, name, [*command, *images])
 
 
@@ -68,11 +78,20 @@ def _isolate(home, number):
             (stand_in := home / setting.replace("/", ".")).write_text(f"{value}\n")
             run("mount", "--bind", stand_in, f"/proc/sys/{setting}")
     run("mount", "--make-rshared", "/")
-    _ip("link set lo up", f"address add {_address(number)}/24 dev eth0", "link set eth0 up", f"route add default via {GATEWAY}")
+    _ip(
+        "link set lo up",
+        f"address add {_address(number)}/24 dev eth0",
+        "link set eth0 up",
+        f"route add default via {GATEWAY}",
+    )
 
 
 def _start_containerd(folder, home, number):
-    bridge = {"type": "bridge", "isDefaultGateway": True, "ipam": {"type": "host-local", "subnet": _pod_network(number)}}
+    bridge = {
+        "type": "bridge",
+        "isDefaultGateway": True,
+        "ipam": {"type": "host-local", "subnet": _pod_network(number)},
+    }
     (home / "cni").mkdir()
     (home / "cni/pods.conflist").write_text(json.dumps({"cniVersion": "1.0.0", "name": "pods", "plugins": [bridge]}))
     (home / "containerd.toml").write_text(f"""
@@ -104,6 +123,7 @@ def _start_kubelet(folder, home, number):
         "imageGCHighThresholdPercent": 100,
         "makeIPTablesUtilChains": False,
         "resolvConf": "",
+        "systemReserved": {"cpu": str(max(os.cpu_count() - VCPUS, 0))},
         "volumePluginDir": f"{home}/volume-plugins",
     }
     (home / "kubelet.json").write_text(json.dumps(config))

@@ -56,7 +56,15 @@ def mount_own_cgroups():
     run("mount", "-t", "tmpfs", "cgroups", ROOT)
     for controllers in hierarchies:
         (folder := ROOT / controllers.removeprefix("name=")).mkdir()
-        run("mount", "-t", "cgroup", "-o", f"none,{controllers}" if "=" in controllers else controllers, "cgroup", folder)
+        run(
+            "mount",
+            "-t",
+            "cgroup",
+            "-o",
+            f"none,{controllers}" if "=" in controllers else controllers,
+            "cgroup",
+            folder,
+        )
         for alias in controllers.split(",") if "," in controllers else ():
             (ROOT / alias).symlink_to(folder.name)
 

@@ -67,7 +67,9 @@ def test_a_resize_that_would_restart_the_job_or_must_wait_is_reported(kube, user
     cfd.finish("fragile")
 
     cfd.create(plain("filler", "sleep 600", "node2", resources=builders.cpu("1")))
-    cfd.create(paced("a", [1], how="sleep", node="node2", resources=builders.cpu("100m"), annotations={names.RESIZE: "false"}))
+    cfd.create(
+        paced("a", [1], how="sleep", node="node2", resources=builders.cpu("100m"), annotations={names.RESIZE: "false"})
+    )
     cfd.wait_for("filler", "Running"), cfd.wait_for("a", "Running")
     patch = {"spec": {"containers": [{"name": "main", "resources": builders.cpu("1500m")}]}}
     cfd.kubectl("patch", "pod", "a", "--subresource=resize", "--patch", json.dumps(patch))

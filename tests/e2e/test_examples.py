@@ -18,7 +18,9 @@ def test_openfoam_is_measured_then_sized_and_computes_the_same(kube, user, tmp_p
     set_settings(kube, windowSeconds=600)  # No resize here, so that the second run's requests come from the profile.
     case = openfoam.decomposed(tmp_path / "case", "1,15", STEPS, openfoam.FINE)
     expected = openfoam.residuals(
-        openfoam.foam(case, "mpirun.openmpi", "--allow-run-as-root", "--timeout", "300", "-np", "2", "rhoSimpleFoam", "-parallel")
+        openfoam.foam(
+            case, "mpirun.openmpi", "--allow-run-as-root", "--timeout", "300", "-np", "2", "rhoSimpleFoam", "-parallel"
+        )
     )
     cfd = user()
     cfd.prepare_examples()

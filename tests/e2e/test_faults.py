@@ -119,7 +119,9 @@ def test_no_fault_harms_a_job_or_the_boundary(kube, folder, user):
     faults, cfd, outsider = Faults(kube, folder, chance), user("queue"), user(None)
     kinds = [name for name in vars(Faults) if not name.startswith("_")]
     count = int(os.environ.get("MPIMUX_FAULTS", len(kinds)))
-    schedule = list(itertools.islice((kind for _ in itertools.count() for kind in chance.sample(kinds, len(kinds))), count))
+    schedule = list(
+        itertools.islice((kind for _ in itertools.count() for kind in chance.sample(kinds, len(kinds))), count)
+    )
     cfd.create(job("long", 1, 100_000))
     cfd.wait_for("long", "Running")
 
@@ -163,7 +165,9 @@ def test_no_fault_harms_a_job_or_the_boundary(kube, folder, user):
 def recover(kube):
     def replace_the_fallen():
         for pod in kube.pods("mpimux-system"):
-            if any(status["restartCount"] and not status["ready"] for status in pod["status"].get("containerStatuses", ())):
+            if any(
+                status["restartCount"] and not status["ready"] for status in pod["status"].get("containerStatuses", ())
+            ):
                 kube.delete(path_of(pod), grace=1)
         return True
 
@@ -194,7 +198,10 @@ def restart_kubelet(kube, folder):
 
 
 def test_uninstalling_leaves_jobs_running_and_releases_held_ones(kube, folder, user):
-    cfd, small = user("queue"), {"resources": builders.cpu("100m"), "annotations": {names.RESIZE: "false"}, "how": "sleep"}
+    cfd, small = (
+        user("queue"),
+        {"resources": builders.cpu("100m"), "annotations": {names.RESIZE: "false"}, "how": "sleep"},
+    )
     assert not cfd.submit([paced("a", [1, 1], node="node1", **small), paced("held", [1], 5, node="node1", **small)])
     eventually(cfd.profiles, 60)
     assert gated(cfd.pod("held"))

@@ -41,10 +41,23 @@ def example(name):
 
 def paced(name, duties, rounds=100_000, how="spin", node=None, flags=(), spec=None, **options):
     """A pod that runs one rank for each duty."""
-    command = ["mpirun", "--timeout", "3000", "--oversubscribe", *flags, "-np", str(len(duties)), "python3", "-c", PACED]
+    command = [
+        "mpirun",
+        "--timeout",
+        "3000",
+        "--oversubscribe",
+        *flags,
+        "-np",
+        str(len(duties)),
+        "python3",
+        "-c",
+        PACED,
+    ]
     spec = {"securityContext": {"runAsUser": 1000}, "terminationGracePeriodSeconds": 1, **(spec or {})}
     spec |= {"nodeSelector": {"kubernetes.io/hostname": node}} if node else {}
-    return builders.pod(name, [*command, str(rounds), how, *map(str, duties)], image=OPENFOAM_IMAGE, spec=spec, **options)
+    return builders.pod(
+        name, [*command, str(rounds), how, *map(str, duties)], image=OPENFOAM_IMAGE, spec=spec, **options
+    )
 
 
 def plain(name, script, node=None, **options):
@@ -61,8 +74,14 @@ def cpu_shares(pod):
     """The weight that the node's kernel gives a pod, in millicores."""
     tree = Path("/sys/fs/cgroup")
     unified = (tree / "cgroup.controllers").exists()
-    (cgroup,) = (tree if unified else tree / "cpu").glob(f"{pod['spec']['nodeName']}/kubepods/*/pod{pod['metadata']['uid']}")
-    shares = 2 + (int((cgroup / "cpu.weight").read_text()) - 1) * 26.2 if unified else int((cgroup / "cpu.shares").read_text())
+    (cgroup,) = (tree if unified else tree / "cpu").glob(
+        f"{pod['spec']['nodeName']}/kubepods/*/pod{pod['metadata']['uid']}"
+    )
+    shares = (
+        2 + (int((cgroup / "cpu.weight").read_text()) - 1) * 26.2
+        if unified
+        else int((cgroup / "cpu.shares").read_text())
+    )
     return shares * 1000 / 1024
 
 
@@ -94,7 +113,9 @@ class User(Tenant):
         def reached():
             pod = self.pod(name)
             if pod["status"]["phase"] == "Failed" != phase:
-                raise RuntimeError(f"{name} failed: {pod['status'].get('message')}\n{self.kubectl('logs', name, check=False).stdout}")
+                raise RuntimeError(
+                    f"{name} failed: {pod['status'].get('message')}\n{self.kubectl('logs', name, check=False).stdout}"
+                )
             return pod["status"]["phase"] == phase and pod
 
         return eventually(reached, seconds, every=0.3)
@@ -113,7 +134,15 @@ class User(Tenant):
 
     def sample(self, name):
         reports = self.kube.items(f"/apis/{names.API_VERSION}/mpireports")
-        return next((pod for report in reports for pod in report["pods"] if (pod["namespace"], pod["name"]) == (self.name, name)), None)
+        return next(
+            (
+                pod
+                for report in reports
+                for pod in report["pods"]
+                if (pod["namespace"], pod["name"]) == (self.name, name)
+            ),
+            None,
+        )
 
     def findings(self):
         done = self.kube.run("mpimux", "doctor", "-n", self.name, "-o", "json", check=False)

@@ -35,7 +35,9 @@ def test_a_saved_profile_sizes_a_job_and_the_table_is_safe_in_a_spreadsheet(tmp_
     assert [(row["rank"], row["program"]) for row in rows] == [("0", "'=cmd"), ("1", "'=cmd")]
     assert float(rows[0]["MPI_Allreduce seconds"]) == pytest.approx(0.7, abs=0.2)
     (tmp_path / "job.json").write_text(json.dumps(single("a", 2)))
-    admitted = run(MPIMUX, "admit", "-f", "job.json", "--nodes", "1x2", "--profile", "p.yaml", "-o", "json", cwd=tmp_path)
+    admitted = run(
+        MPIMUX, "admit", "-f", "job.json", "--nodes", "1x2", "--profile", "p.yaml", "-o", "json", cwd=tmp_path
+    )
     assert json.loads(admitted)["jobs"][0]["pods"][0]["cpuMillis"] == pytest.approx(1300, abs=50)
 
 
@@ -43,7 +45,9 @@ def test_the_jobs_exit_status_is_passed_on(profile):
     assert profile(["sh", "-c", "exit 7"], status=7)["ranks"] == []
 
 
-@pytest.mark.parametrize("flags", [["--", "no-such-program"], [], ["--save", "/no/folder/p.yaml", "--", "touch", "ran"]])
+@pytest.mark.parametrize(
+    "flags", [["--", "no-such-program"], [], ["--save", "/no/folder/p.yaml", "--", "touch", "ran"]]
+)
 def test_bad_usage_runs_nothing(tmp_path, flags):
     done = launch([MPIMUX, "profile", *flags], cwd=tmp_path)
     assert (done.returncode, len(done.stderr.splitlines()), list(tmp_path.iterdir())) == (2, 1, [])
@@ -67,10 +71,22 @@ def test_jobs_are_packed_up_to_the_boundary_and_a_failure_stops_nothing(tmp_path
     done = launch(run_file([known(40, 1), known(40, 1), "echo oops; exit 3", known(5, 1, 1)]), cwd=tmp_path)
     result = json.loads(done.stdout)
     assert (done.returncode, [job["exitCode"] for job in result["jobs"]]) == (1, [0, 0, 3, 0])
-    assert [(tmp_path / job["log"]).read_text() for job in result["jobs"]] == ["total 780\n", "total 780\n", "oops\n", "total 20\n"]
+    assert [(tmp_path / job["log"]).read_text() for job in result["jobs"]] == [
+        "total 780\n",
+        "total 780\n",
+        "oops\n",
+        "total 20\n",
+    ]
     assert overlap(result) > 1.3
     assert overlap(json.loads(launch(run_file([known(20, 1, 1)] * 2), cwd=tmp_path).stdout)) <= 1
-    assert overlap(json.loads(launch(run_file([known(20, 1, 1)] * 2, "--waiting", "cooperative", "--jobs", "2"), cwd=tmp_path).stdout)) > 1.5
+    assert (
+        overlap(
+            json.loads(
+                launch(run_file([known(20, 1, 1)] * 2, "--waiting", "cooperative", "--jobs", "2"), cwd=tmp_path).stdout
+            )
+        )
+        > 1.5
+    )
 
 
 def test_it_learns_that_ranks_give_way_and_packs_more_from_then_on(tmp_path, run_file):
@@ -127,7 +143,16 @@ def test_installed_outside_the_checkout(tmp_path, source):
     # Its dependencies are borrowed from here, by a path that does not bring our own editable install.
     run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
     (next((tmp_path / "venv").glob("lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    run(*pip, "--python", tmp_path / "venv/bin/python", "install", "--no-build-isolation", "--no-deps", "--ignore-installed", target)
+    run(
+        *pip,
+        "--python",
+        tmp_path / "venv/bin/python",
+        "install",
+        "--no-build-isolation",
+        "--no-deps",
+        "--ignore-installed",
+        target,
+    )
     shutil.rmtree(clone)
     installed = tmp_path / "venv/bin"
     assert str(tmp_path) in run(installed / "python", "-c", "import mpimux.pmpi as p; print(p.__file__)", cwd="/")

@@ -67,7 +67,9 @@ def test_it_overwrites_nothing_unasked(case):
 
 
 @pytest.mark.parametrize("name", ["points", "faces", "owner"])
-@pytest.mark.parametrize("damage", [lambda data: data[: len(data) // 2], lambda data: data[:900] + b" oops " + data[900:], lambda data: b""])
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[: len(data) // 2], lambda data: data[:900] + b" oops " + data[900:], lambda data: b""]
+)
 def test_a_damaged_mesh_is_named(case, name, damage):
     path = case / "constant/polyMesh" / name
     path.write_bytes(damage(path.read_bytes()))

@@ -99,7 +99,10 @@ def test_many_runs_reuse_their_files_and_the_users_own_preload_stays(monkeypatch
     with staged(cooperative=False) as (records, preload):
         assert preload["LD_PRELOAD"].startswith(f"{library_path()} ")
         for _ in range(2):
-            assert launch(short_job(), {"LD_PRELOAD": " ".join(reversed(preload["LD_PRELOAD"].split()))}).stdout == "total 20\n"
+            assert (
+                launch(short_job(), {"LD_PRELOAD": " ".join(reversed(preload["LD_PRELOAD"].split()))}).stdout
+                == "total 20\n"
+            )
         assert sorted(path.name for path in records.iterdir()) == ["rank-0.0", "rank-1.0"]
 
 
@@ -122,8 +125,12 @@ def test_it_exports_only_calls_that_every_mpi_has():
 
 
 def test_the_table_agrees_with_mpichs_header():
-    header = run(python_tool("mpich", "mpich>=5,<6", "mpi4py") / "bin/mpicc", "-E", "-xc", "-", input="#include <mpi.h>")
-    declared = {name: parameters.split(",") for name, parameters in re.findall(r"\bint (MPI_\w+)\s*\(([^;]*?)\)\s*[_;]", header)}
+    header = run(
+        python_tool("mpich", "mpich>=5,<6", "mpi4py") / "bin/mpicc", "-E", "-xc", "-", input="#include <mpi.h>"
+    )
+    declared = {
+        name: parameters.split(",") for name, parameters in re.findall(r"\bint (MPI_\w+)\s*\(([^;]*?)\)\s*[_;]", header)
+    }
     rows = [line.split() for line in (REPO / "pmpi/calls.txt").read_text().splitlines() if line.startswith("MPI_")]
     assert [row[0] for row in rows] == call_names()
     for name, count, behaviour, *marks in rows:
@@ -134,7 +141,9 @@ def test_the_table_agrees_with_mpichs_header():
 
 
 def test_it_needs_nothing_newer_than_glibc_2_17():
-    versions = {tuple(map(int, version.split("."))) for version in re.findall(r"GLIBC_([0-9.]+)", symbols(library_path()))}
+    versions = {
+        tuple(map(int, version.split("."))) for version in re.findall(r"GLIBC_([0-9.]+)", symbols(library_path()))
+    }
     assert versions and max(versions) <= (2, 17)
 
 

@@ -27,7 +27,7 @@ static void *compute(void *unused) {
     /* By CPU time, the work is the same however long the rank stands in the run queue. */
     const clockid_t clock = is("cpu") || is("cores") ? CLOCK_THREAD_CPUTIME_ID : CLOCK_MONOTONIC;
     for (const double end = seconds(clock) + 0.02 * duty; seconds(clock) < end;)
-        if (is("threads") || is("sleep")) usleep(100);
+        if (is("threads") || is("sleep")) usleep(is("sleep") ? 20000 * duty : 100);
     return unused;
 }
 

@@ -1,0 +1,91 @@
+import pytest
+
+from tests import builders
+from tests.cluster.assets import REPO
+
+RUNS = (REPO / "manifests/examples/runs.csv").read_text()
+
+
+@pytest.fixture
+def plan(mpimux, saved):
+    def run(*flags, runs=RUNS):
+        return mpimux(
+            "plan", "--nodes", "12x8", "--ranks", "16", "-o", "json", *(["--runs", saved(runs)] if runs else []), *flags
+        )
+
+    return run
+
+
+def test_the_papers_figures(plan):
+    result = plan("--price", "4.12").json
+    assert (round(result["beta"], 2), result["maxJobs"], result["knee"]) == (0.55, 6, 3)
+    assert [round(point["costPerJob"], 2) for point in result["points"]] == [1.43, 0.81, 0.55, 0.46, 0.38, 0.35]
+    assert [round(point["throughput"], 2) for point in result["points"]] == [1, 1.77, 2.58, 3.07, 3.74, 4.09]
+    assert "7 jobs are past the boundary" in result["notes"][0] and result["advice"][0].startswith("Run 6 at once")
+
+
+def test_one_shared_run_gives_a_cautious_beta_and_the_rest_is_predicted(plan):
+    result = plan(runs="concurrent_jobs,makespan_s\n1,1249\n2,1400\n2,1420\n").json
+    assert (round(result["beta"], 2), result["knee"]) == (0.77, None)
+    assert result["points"][5]["throughput"] == pytest.approx(6 / (1 + result["beta"] * 5 / 6))
+
+
+@pytest.mark.parametrize(
+    ("flags", "jobs", "cause"),
+    [
+        (["--quota", "30"], 3, "quota"),
+        (["--node-memory", "6Gi"], 4, "memory"),
+        (["--quota", "1"], 0, "quota"),
+        ([], 6, "boundary"),
+    ],
+)
+def test_what_limits_the_number_of_jobs(plan, saved, flags, jobs, cause):
+    profile = saved(builders.profile("p", builders.PAPER_DUTIES, peakMemoryBytes=2**30), "profile")
+    result = plan("--beta", "0.5", "--profile", profile, *flags, runs=None).json
+    assert result["recommendedJobs"] == jobs and cause in result["advice"][0]
+    assert result["points"][5]["overlap"] == pytest.approx(0.19, abs=0.01)
+
+
+SAVED_AS = {
+    "bom-and-crlf": RUNS.replace("\n", "\r\n").encode("utf-8-sig"),
+    "utf-16-with-tabs": RUNS.replace(",", "\t").encode("utf-16"),
+    "semicolons-and-decimal-commas": RUNS.replace(",", ";").replace("\n", ",0\n").replace("_s,0", "_s"),
+    "title-row": f"Läufe, März\n,\n{RUNS},\n".encode("cp1252"),
+    "other-case": RUNS.replace("concurrent_jobs,makespan_s", '"Concurrent Jobs", "Makespan (s)"'),
+    "other-order": "".join("{1},note,{0}\n".format(*line.split(",")) for line in RUNS.splitlines()),
+    "grouped-digits": RUNS.replace("1249", '"1,249.0"').replace("1410", "1\N{NO-BREAK SPACE}410"),
+}
+
+
+@pytest.mark.parametrize("runs", SAVED_AS.values(), ids=SAVED_AS)
+def test_runs_read_the_same_as_spreadsheets_save_them(plan, runs):
+    assert plan(runs=runs).json == plan().json
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("2,fast", "not a positive number"),
+        ("2,", "not a positive"),
+        ("2,-4", "positive"),
+        ("2,nan", "positive"),
+        ("2.5,9", "whole"),
+        ('2,"1,410"', "thousands"),
+        ("2,1410,5", "more cells"),
+    ],
+)
+def test_a_bad_value_names_file_row_and_cause(plan, row, cause):
+    assert plan(runs=RUNS.replace("2,1410", row)).is_one_error("input, row 3", cause)
+
+
+@pytest.mark.parametrize(
+    ("runs", "cause"), [("a,b\n1,2\n", "concurrent_jobs"), ("jobs,makespan\n2,9\n", "a run of 1 job")]
+)
+def test_runs_that_cannot_be_fitted(plan, runs, cause):
+    assert plan(runs=runs).is_one_error("input", cause)
+
+
+def test_the_text_and_the_plot(mpimux, saved, tmp_path):
+    shown = mpimux("plan", "--nodes", "12x8", "--ranks", "16", "--runs", saved(RUNS), "--plot", "curve.svg").out
+    assert "beta 0.55; at most 6 jobs; knee at 3" in shown and "4.09x" in shown
+    assert "measured past the boundary" in (tmp_path / "curve.svg").read_text()
