@@ -46,7 +46,8 @@ def show_ratio(label: str, above: Sequence[float], below: Sequence[float], facto
     ratios = [factor * a / b for a, b in zip(above, below, strict=True)]
     show(
         label,
-        f"{median(ratios):.2f}x ({min(ratios):.2f} to {max(ratios):.2f}); {median(above):.4g} and {median(below):.4g} {unit}",
+        f"{median(ratios):.2f}x ({min(ratios):.2f} to {max(ratios):.2f}); "
+        f"{median(above):.4g} and {median(below):.4g} {unit}",
     )
 
 

@@ -68,7 +68,7 @@ def main(rounds: int) -> None:
         lowest = lowest_possible(jobs)
         for one_by_one in (False, True):
             stock, sidecar = (results[scheduler, jobs, one_by_one] for scheduler in ("stock", "sidecar"))
-            figures = f"lowest {lowest:.3f}, sidecar {sidecar:.3f} ({sidecar / lowest - 1:+.1%}), stock {stock:.3f} ({stock / lowest - 1:+.1%})"
+            figures = f"lowest {lowest:.3f}, sidecar {sidecar / lowest - 1:+.1%}, stock {stock / lowest - 1:+.1%}"
             show(
                 f"{jobs} jobs, {'each placed before the next is known' if one_by_one else 'submitted together'}",
                 figures,

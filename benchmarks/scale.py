@@ -202,7 +202,8 @@ def main(rounds: int) -> None:
         time.sleep(30)
         show(
             "at rest for 30 s",
-            f"{_writes(kube) - writes:.0f} writes besides leases; controller at {(cpu_seconds(controller) - cpu) / 30:.1%} of a core",
+            f"{_writes(kube) - writes:.0f} writes besides leases; "
+            f"controller at {(cpu_seconds(controller) - cpu) / 30:.1%} of a core",
         )
         _burst(user)
         size = (

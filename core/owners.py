@@ -74,6 +74,9 @@ class Owners:
         self.remove(ref)
         self._owners[ref] = _Owner(item["metadata"].get("uid", ""), parent_of(item), data)
         self._recognise(ref)
+        parent = self._owners[ref].parent
+        if parent and parent[0] in self._owners and parent[0][1:] == ref[1:]:
+            self._recognise(parent[0])  # It may read how its one child, of the same name, is doing.
         if kind.shape is None and _MAY_BE_MPI.search(data):
             self.recognise_again(ref[1])
             return True
@@ -89,7 +92,6 @@ class Owners:
         """In one namespace, or in all if it is empty."""
         for ref in self._owners:
             if namespace in ("", ref[1]):
-                self._forget_job(ref)
                 self._recognise(ref)
 
     def lookup(self, kind: str, namespace: str, name: str) -> Json | None:
@@ -127,6 +129,7 @@ class Owners:
             parent = owner.parent
 
     def _recognise(self, ref: Ref) -> None:
+        self._forget_job(ref)
         owner, item = self._owners[ref], None
         if self._namespaces.get(ref[1], Namespace()).mode:
             item = self.lookup(*ref)

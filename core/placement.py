@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import msgspec
 
-from mpimux.core.names import Json
+from mpimux.core.names import SLOTS, Json
 from mpimux.core.podspec import dig
 from mpimux.core.quantity import millis, units
 
@@ -31,10 +31,10 @@ class Node(msgspec.Struct, frozen=True):
         return max(0, (-(-self.cpu // 1000) * 1000 - reserved_cpu) // 1000)
 
 
-def read_node(node: Json, slots: str) -> Node:
+def read_node(node: Json) -> Node:
     spec, status = dig(node, "spec"), dig(node, "status")
     ready = any(item["type"] == "Ready" and item["status"] == "True" for item in status.get("conditions") or ())
-    capacity, allocatable = (dig(status, field).get(slots) for field in ("capacity", "allocatable"))
+    capacity, allocatable = (dig(status, field).get(SLOTS) for field in ("capacity", "allocatable"))
     return Node(
         name=node["metadata"]["name"],
         cpu=millis(dig(status, "allocatable").get("cpu")),
@@ -54,11 +54,15 @@ def placement_of(spec: Json, pinned: bool = True) -> str:
     """With `pinned` off, a choice of one host is left out: a bare pod's siblings will have chosen others."""
     required = dig(spec, "affinity", "nodeAffinity", "requiredDuringSchedulingIgnoredDuringExecution")
     terms = required.get("nodeSelectorTerms") or []
+    tolerations = [item for item in spec.get("tolerations") or () if item.get("key") not in _LOST]
+    # Many clusters let a pod that asks for a device tolerate the taint of that name, which a template does not show.
+    limits = (name for item in spec.get("containers") or () for name in dig(item, "resources", "limits"))
+    tolerations += [{"key": name, "operator": "Exists"} for name in limits if "/" in name and name != SLOTS]
     parts = {
         "node": pinned and spec.get("nodeName"),
         "selector": {key: value for key, value in dig(spec, "nodeSelector").items() if pinned or key != _HOSTNAME},
         "terms": terms if pinned or not (_HOSTNAME in str(terms) or "matchFields" in str(terms)) else [],
-        "tolerations": [item for item in spec.get("tolerations") or () if item.get("key") not in _LOST],
+        "tolerations": tolerations,
     }
     return sys.intern(msgspec.json.encode({key: part for key, part in parts.items() if part}, order="sorted").decode())
 

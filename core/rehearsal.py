@@ -1,6 +1,8 @@
 """Submits objects to a cluster that exists only in memory, through the webhook's own decisions."""
 
 import copy
+import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -30,6 +32,19 @@ class Result:
     ranks: int = 0
     pods: list[Decision] = field(default_factory=list)
     parts: list[tuple[Kind, Json]] = field(default_factory=list)
+
+
+def _check_spelling(item: Json) -> None:
+    """The API server would refuse a misspelt kind. Here it would pass as something that is not MPI."""
+
+    def letters(text: str) -> str:
+        return re.sub(r"[^a-z]", "", unicodedata.normalize("NFKC", text).lower())
+
+    for kind in kinds.BY_NAME.values():
+        meant = f"{kind.group}/{kind.versions[0]}".lstrip("/")
+        same_group = letters(item["apiVersion"].rpartition("/")[0]) in (letters(kind.group), "")
+        if kind.shape and same_group and letters(item["kind"]) == letters(kind.kind):
+            raise InputError(f"its type is misspelt; write kind: {kind.kind} and apiVersion: {meant}")
 
 
 class Rehearsal:
@@ -92,6 +107,7 @@ class Rehearsal:
         item = next_job(item) if kinds.kind_of(item) is kinds.batch.CRON_JOB else item
         kind = kinds.kind_of(item)
         if kind is None or kind.shape is None:
+            _check_spelling(item)
             return
         item = self._placed(item)
         metadata = item["metadata"]

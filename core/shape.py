@@ -70,4 +70,4 @@ def phase_of(owner: Json, suspended: object) -> Phase:
     return "suspended" if suspended else "active"
 
 
-_ENDINGS = ("Complete", "Completed", "Succeeded", "Failed", "JobFinished")
+_ENDINGS = ("Complete", "Completed", "Succeeded", "Failed")

@@ -70,7 +70,7 @@ class State:
             self._to_adopt.add(key)
 
     def set_node(self, key: str, item: Json | None) -> None:
-        old, new = self.nodes.pop(key, None), read_node(item, names.SLOTS) if item else None
+        old, new = self.nodes.pop(key, None), read_node(item) if item else None
         if new:
             self.nodes[key] = new
         if not (old and new and msgspec.structs.replace(old, advertised=new.advertised) == new):

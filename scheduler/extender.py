@@ -37,7 +37,8 @@ def _filter(placer: Placer, uid: str, load: Load, nodes: list[str]) -> object:
         placer.recount()
         passing = placer.with_room(uid, load, nodes)
     if not passing:
-        # After an error the pod is retried soon. Marked unschedulable, it could wait minutes for an event.
+        # Our view may be behind, and a pod marked unschedulable could wait minutes. After an error the scheduler
+        # goes by its own count of slots, or tries again soon if we are not `ignorable`.
         return {"Error": "mpimux: every node has as many ranks as vCPUs"}
     if len(passing) == 1:
         placer.choose(uid, load, passing)  # With one node left, we are not asked to score.

@@ -12,6 +12,7 @@ from mpimux.core.errors import InputError, quoted
 
 _JOBS = re.compile(r"(concurrent)?jobs|n")
 _MAKESPAN = re.compile(r"makespan(s|secs?|seconds|min|minutes|h|hours)?")
+_COMMENT = re.compile(r"#(?![A-Z])")  # Not a spreadsheet's #N/A or #REF!.
 _SECONDS_IN = {"min": 60, "minutes": 60, "h": 3600, "hours": 3600}
 
 
@@ -45,7 +46,7 @@ def read_runs(path: str) -> dict[int, float]:
             jobs = next((column for column, word in enumerate(words) if _JOBS.fullmatch(word)), None)
             time = next((column for column, word in enumerate(words) if _MAKESPAN.fullmatch(word)), None)
             if jobs is not None and time is not None:
-                body = [row for row in rows[position + 1 :] if row[1] != cells and not row[1][0].startswith("#")]
+                body = [row for row in rows[position + 1 :] if row[1] != cells and not _COMMENT.match(row[1][0])]
                 unit = _SECONDS_IN.get(words[time].removeprefix("makespan"), 1)
                 return _averaged(source, body, len(cells), (jobs, time), unit, delimiter == ";")
     raise InputError(f"{source}: no row names the columns concurrent_jobs and makespan_s")

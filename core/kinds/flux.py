@@ -2,16 +2,17 @@
 
 from mpimux.core.kinds.batch import completion_index
 from mpimux.core.names import Json
+from mpimux.core.pods import owner_of
 from mpimux.core.podspec import dig
 from mpimux.core.shape import Kind, Lookup, PodSet, Shape, number, phase_of, replicas
 
 
-def _shape(cluster: Json, _: Lookup) -> Shape:
+def _shape(cluster: Json, lookup: Lookup) -> Shape:
+    metadata = dig(cluster, "metadata")
     spec, pod = dig(cluster, "spec"), dig(cluster, "spec", "pod")
     listed: list[Json] = spec.get("containers") or [{}]
     flux = next((item for item in listed if item.get("runFlux")), listed[0])
-    name = flux.get("name") or dig(cluster, "metadata").get("name")
-    container = {"name": name, "image": flux.get("image"), "resources": dig(flux, "resources")}
+    container = {"name": metadata.get("name"), "image": flux.get("image"), "resources": dig(flux, "resources")}
     container["env"] = [{"name": key, "value": value} for key, value in dig(flux, "environment").items()]
     container["command"] = str(flux.get("command", "")).split()
     template = {
@@ -19,9 +20,12 @@ def _shape(cluster: Json, _: Lookup) -> Shape:
         "spec": {"containers": [container], **{key: pod.get(key) for key in ("nodeSelector", "tolerations")}},
     }
     size = replicas(spec.get("size"))
-    # With fewer tasks than pods, the operator starts one on each pod.
+    # With fewer tasks than pods, Flux may start them on any, and in batch mode may start more.
     ranks = max(number(spec.get("tasks")) or 1, size)
-    return Shape((PodSet("", size, template, "worker"),), phase_of(cluster, False), is_mpi=True, ranks=ranks)
+    # The operator does not report the end of the run, but its one Job does.
+    job = lookup("Job", metadata.get("namespace", ""), metadata.get("name", "")) or {}
+    phase = phase_of(job if owner_of(job).get("uid") == metadata.get("uid") else {}, suspended=False)
+    return Shape((PodSet("", size, template, "worker"),), phase, is_mpi=True, ranks=ranks)
 
 
 def _seat(pod: Json) -> tuple[str, int | None]:

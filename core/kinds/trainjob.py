@@ -26,9 +26,16 @@ def _shape(job: Json, lookup: Lookup) -> Shape:
     policy = dig(runtime, "spec", "mlPolicy")
     mpi = dig(policy, "mpi") or dig(policy, "flux")
     nodes = replicas(trainer.get("numNodes") or policy.get("numNodes"))
-    slots = number(trainer.get("numProcPerNode")) or number(mpi.get("numProcPerNode")) or 1
+    slots = number(mpi.get("numProcPerNode")) or 1
+    asked = dig(trainer, "resourcesPerNode", "limits") | dig(trainer, "resourcesPerNode", "requests")
+    gpus = next((number(amount) for resource, amount in asked.items() if "gpu" in resource.lower()), None)
+    slots = number(trainer.get("numProcPerNode")) or (gpus if slots == 1 else None) or slots
     templates = {item.name: item.template for item in jobset.pod_sets(dig(runtime, "spec", "template", "spec"))}
 
+    if spec.get("podTemplateOverrides") or spec.get("runtimePatches"):
+        # These may add tolerations, and we do not follow them. So no node is ruled out for its taints.
+        tolerant = {"tolerations": [{"operator": "Exists"}]}
+        templates = {key: item | {"spec": dig(item, "spec") | tolerant} for key, item in templates.items()}
     everywhere = {key: trainer[key] for key in ("image", "env") if trainer.get(key)}
     command = {key: trainer[key] for key in ("command", "args") if trainer.get(key)}
     resources = {"resources": trainer["resourcesPerNode"]} if trainer.get("resourcesPerNode") else {}

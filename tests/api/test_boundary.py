@@ -217,7 +217,7 @@ def test_a_bare_job_ends_with_its_launcher_and_starts_again_with_another(kube, t
 
 def test_jobs_that_ran_before_opting_in_count_and_are_left_alone(kube, tenant):
     user = tenant(mode=None)
-    assert not user.submit(indexed("old", 8) + [single("lone", 8)])
+    assert not user.submit([*indexed("old", 8), single("lone", 8)])
     before = eventually(lambda: (pods := user.pods()) and sum("nodeName" in pod["spec"] for pod in pods) == 9 and pods)
     assert not any(builders.decision(pod) or slots(pod) for pod in before)
     user.label("enforce")

@@ -4,6 +4,7 @@ import base64
 import http.client
 import json
 import ssl
+import time
 
 import pytest
 
@@ -64,7 +65,8 @@ def test_a_pod_that_is_not_mpi_cannot_hold_slots_or_a_decision(tenant):
 def test_naming_a_node_does_not_overfill_it(tenant):
     user, there = tenant(), {"nodeName": "api-0003"}
     user.create(single("a", 6, spec=there))
-    with pytest.raises(Refused, match="api-0003|2 are available"):
+    time.sleep(0.3)  # Within a moment of the first, only the node's kubelet would stop the second.
+    with pytest.raises(Refused, match="node api-0003 has too few"):
         user.create(builders.bare("b", 6, {names.RANKS_PER_POD: "3"}, spec=there)[0])
 
 
@@ -114,7 +116,8 @@ def test_a_malformed_annotation_is_refused_by_name_and_only_warned_of_when_obser
         pytest.param(b'{"request": {"object": {"a": ' + b"[" * 100_000, 400, id="deep"),
         pytest.param(b" " * 8 * 2**20, 413, id="huge"),
         pytest.param(
-            b'{"request": {"uid": "", "resource": {"resource": "pods"}, "operation": "CREATE", "object": {"metadata": 1}}}',
+            b'{"request": {"uid": "", "resource": {"resource": "pods"}, '
+            b'"operation": "CREATE", "object": {"metadata": 1}}}',
             500,
             id="not-a-pod",
         ),
@@ -133,13 +136,25 @@ def test_a_malformed_review_gets_an_error_and_crashes_nothing(kube, components, 
 
 
 NOBODY_MAY = [
-    "delete pods", "create pods", "create pods/exec", "delete nodes", "patch nodes", "patch namespaces", "patch jobs.batch",
-    "get secrets", "list secrets -n mpimux-system", "update configmaps/mpimux-settings -n mpimux-system", "create pods/eviction",
-]  # fmt: skip
+    "delete pods",
+    "create pods",
+    "create pods/exec",
+    "delete nodes",
+    "patch nodes",
+    "patch namespaces",
+    "patch jobs.batch",
+    "get secrets",
+    "list secrets -n mpimux-system",
+    "update configmaps/mpimux-settings -n mpimux-system",
+    "create pods/eviction",
+]
 CONTROLLER_ALONE = [
-    "patch pods/resize", "patch nodes/status", "create mpiprofiles.mpimux.io", "update secrets/mpimux-certificate -n mpimux-system",
+    "patch pods/resize",
+    "patch nodes/status",
+    "create mpiprofiles.mpimux.io",
+    "update secrets/mpimux-certificate -n mpimux-system",
     "patch mutatingwebhookconfigurations.admissionregistration.k8s.io/mpimux",
-]  # fmt: skip
+]
 LEDGER_AND_KEY = ["update configmaps/mpimux-ledger -n mpimux-system", "get secrets/mpimux-certificate -n mpimux-system"]
 
 

@@ -1,4 +1,5 @@
 import json
+import re
 import resource
 import subprocess
 
@@ -109,6 +110,8 @@ def test_a_job_of_unknown_size_is_refused_with_the_annotation_to_add(admit):
         (single("a") | {"spec": {"containers": "none"}}, "wrong type"),
         (builders.namespace("cfd", "strict"), names.MODE),
         (builders.profile("p", [2]), "duty"),
+        (single("a") | {"kind": "pod"}, "kind: Pod"),
+        (indexed("a")[0] | {"apiVersion": "v1"}, "apiVersion: batch/v1"),
         ("&a [*a]", "expands past"),
     ],
 )
@@ -148,4 +151,4 @@ def test_input_past_a_limit_is_refused_under_a_cap_on_memory_and_time(name):
     command = [MPIMUX, "admit", "-f", "-", "--nodes", "1x1"]
     done = subprocess.run(command, input=PAST_A_LIMIT[name], capture_output=True, text=True, preexec_fn=cap, timeout=60)
     assert (done.returncode, len(done.stderr.splitlines())) == (2, 1), done.stderr
-    assert "standard input" in done.stderr and ("limit" in done.stderr or "to 8192" in done.stderr)
+    assert "standard input" in done.stderr and re.search("limit|maximum|to 8192", done.stderr)

@@ -69,6 +69,7 @@ def test_runs_read_the_same_as_spreadsheets_save_them(plan, runs):
         ("2,", "not a positive"),
         ("2,-4", "positive"),
         ("2,nan", "positive"),
+        ("#N/A,9", "positive"),
         ("2.5,9", "whole"),
         ('2,"1,410"', "thousands"),
         ("2,1410,5", "more cells"),

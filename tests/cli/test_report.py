@@ -17,7 +17,8 @@ def test_a_browser_shows_the_figures_and_markup_stays_text(mpimux, saved, tmp_pa
     page = tmp_path / result["file"]
     assert not re.search(r"<(script|img|link)|url\(", page.read_text()), "it needs no other file"
 
-    quiet = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    quiet = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync"
+    quiet += " --disable-background-networking --disable-component-update"
     command = [
         "chromium",
         *quiet.split(),

@@ -6,7 +6,7 @@ from mpimux.profiler.cgroups import Counters, find_cgroup
 
 UID, SLICE_UID, ID = "12-34", "12_34", "abc123"
 SYSTEMD = f"kubepods.slice/kubepods-burstable.slice/kubepods-burstable-pod{SLICE_UID}.slice"
-KIND = f"kubelet.slice/kubelet-kubepods.slice/kubelet-kubepods-besteffort.slice/kubelet-kubepods-besteffort-pod{SLICE_UID}.slice"
+KIND = "kubelet.slice/" + SYSTEMD.replace("kubepods", "kubelet-kubepods").replace("burstable", "besteffort")
 LAYOUTS = {
     "cgroupfs": f"kubepods/burstable/pod{UID}/{ID}",
     "guaranteed": f"kubepods/pod{UID}/crio-{ID}",

@@ -124,6 +124,15 @@ def test_a_request_that_never_lands_is_forgotten():
     assert world.reserved() == {}
 
 
+def test_a_mini_cluster_ends_with_its_job():
+    world = World()
+    (job,) = builders.made_by_operator(world.submit(builders.mini_cluster("a", 4)[0])[1])
+    job = world.submit(job)[1]
+    assert world.reserved() == {"a": 4}
+    world.store(job | {"status": {"conditions": [{"type": "Complete", "status": "True"}]}})
+    assert world.reserved() == {}
+
+
 def test_a_held_pod_is_released_only_with_its_whole_job():
     world = World(mode="queue")
     first = world.run(builders.single("first"))

@@ -79,6 +79,12 @@ def test_a_train_job_follows_its_runtime(works, pods):
     assert layout(recognised(builders.train_job("a", 2)[0], builders.training_runtime(works))) == pods
 
 
+def test_a_train_job_runs_a_rank_for_each_gpu():
+    (job,) = builders.train_job("a", 2)
+    job["spec"]["trainer"]["resourcesPerNode"] = {"limits": {"nvidia.com/gpu": 4}}
+    assert recognised(job, builders.training_runtime()).ranks == 8
+
+
 @pytest.mark.parametrize(
     "item",
     [

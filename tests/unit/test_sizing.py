@@ -81,12 +81,18 @@ def affinity(key, operator, *values):
         (affinity("cores", "Gt", "4"), True),
         (affinity("cores", "Lt", "many"), False),
         ({"tolerations": [{"key": "spot", "value": "no"}]}, False),
+        ({"tolerations": [], "containers": [{"resources": {"limits": {"example.test/gpu": 1}}}]}, False),
         ({"tolerations": [{"key": "spot", "value": "yes", "effect": "NoExecute"}]}, False),
     ],
 )
 def test_which_nodes_a_pod_may_use(spec, allowed):
     node = Node("a", 8000, 0, {"cores": "8"}, (("spot", "yes", "NoSchedule"),))
     assert allows(placement_of({"tolerations": [{"operator": "Exists"}]} | spec), node) == allowed
+
+
+def test_asking_for_a_device_tolerates_its_taint():
+    node = Node("a", 8000, 0, taints=(("example.test/gpu", "present", "NoSchedule"),))
+    assert allows(placement_of({"containers": [{"resources": {"limits": {"example.test/gpu": 1}}}]}), node)
 
 
 def test_a_bad_setting_keeps_its_default_and_is_named():
