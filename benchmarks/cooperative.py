@@ -4,6 +4,7 @@ import json
 import os
 import shlex
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -48,5 +49,16 @@ def compare(label: str, weights: str, steps: int, refinement: float, rounds: int
                 show_ratio(f"{label}, {transport}: a lone cooperative job", times["none"], times["one"])
 
 
+def _ceiling(rounds: int) -> None:
+    """Two cores share caches and memory, so even work that never waits gains less than twice."""
+    with scratch() as folder, ThreadPoolExecutor() as pool:
+        serial = ["rhoSimpleFoam", "-case", str(openfoam.decomposed(folder / "case", "1,15", STEPS, openfoam.FINE))]
+        times = alternate(
+            {"one": partial(unaided, serial), "two": lambda: max(pool.map(unaided, [serial] * 2))}, rounds
+        )
+        show_ratio("for scale: two serial runs at once, with no MPI", times["one"], times["two"], factor=2)
+
+
 def main(rounds: int) -> None:
     compare("split 1:15", "1,15", STEPS, openfoam.FINE, rounds, lone=True)
+    _ceiling(rounds)

@@ -87,9 +87,10 @@ def run(arguments: Namespace) -> int:
         (j["namespace"], j["name"], j["state"], j["ranks"], j["meanDuty"], f"{j['cpuMillis']}m", f"{j['savedMillis']}m")
         for j in jobs
     ]
-    print_table(["namespace", "job", "state", "ranks", "mean duty", "requests", "saved"], rows) if rows else say(
-        "No jobs."
-    )
+    if rows:
+        print_table(["namespace", "job", "state", "ranks", "mean duty", "requests", "saved"], rows)
+    else:
+        say("No jobs.")
     if held:
         print()
         places = [(job["place"], job["namespace"], job["message"].partition(": ")[2] or job["message"]) for job in held]
