@@ -5,7 +5,8 @@ import math
 from mpimux.core.measure import PodSample, duties
 from mpimux.core.names import SLOTS_PER_VCPU
 
-_OVERRUN_PER_RANK = 0.25
+# In vCPUs. A pod's light ranks must be able to pass this together with its heavy ones, which have no room to grow.
+_OVERRUN_PER_RANK = 0.1
 
 
 def overrun(sample: PodSample, slots: int, discounted: bool) -> int:

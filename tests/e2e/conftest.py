@@ -7,8 +7,8 @@ import pytest
 
 from tests.cluster.client import Client
 from tests.cluster.processes import eventually
-from tests.e2e.workloads import WINDOW, User
-from tests.tenants import set_settings, stored_ledger
+from tests.e2e.workloads import User, tune
+from tests.tenants import stored_ledger
 
 
 @pytest.fixture(scope="session")
@@ -26,7 +26,7 @@ def kube(folder):
 @pytest.fixture
 def user(kube):
     made = []
-    set_settings(kube, windowSeconds=WINDOW)
+    tune(kube)
 
     def make(mode="enforce", labels=None):
         made.append(User(kube, mode, labels))
@@ -34,6 +34,6 @@ def user(kube):
 
     yield make
     for each in made:
-        print(kube.run("kubectl", "-n", each.name, "get", "pods,events", "-o", "wide").stdout)  # Shown on failure.
+        print(kube.run("kubectl", "-n", each.name, "get", "pods,events").stdout)  # Shown on failure.
         each.clear(grace=1)
     eventually(lambda: not stored_ledger(kube).get("jobs"), 60)

@@ -11,9 +11,9 @@ from mpimux.core import names
 from tests import builders
 from tests.cluster.client import path_of
 from tests.cluster.processes import eventually
-from tests.e2e.workloads import EXAMPLES, WINDOW, cpu_shares, example, paced, plain, restarts
+from tests.e2e.workloads import EXAMPLES, WINDOW, cpu_shares, example, paced, plain, restarts, tune
 from tests.mpis import launch, mpi
-from tests.tenants import advertised, gated, request, set_settings, slots, stored_ledger
+from tests.tenants import advertised, gated, request, slots, stored_ledger
 
 
 @pytest.mark.parametrize("default_limit", [False, True], ids=["plain", "under-a-default-limit"])
@@ -97,7 +97,7 @@ def test_four_jobs_in_a_queue_with_room_for_two(user):
 
 
 def test_a_slowed_job_gets_two_adjustments_and_never_a_third(kube, user):
-    set_settings(kube, windowSeconds=WINDOW, baseRequest="400m")
+    tune(kube, baseRequest="400m", fairnessThreshold=1.1)
     cfd, neighbour = user(), user(None)
     cfd.create(paced("slowed", [1], node="node1"))
     pod = cfd.wait_for("slowed", "Running")

@@ -8,14 +8,14 @@ import pytest
 from tests import openfoam
 from tests.builders import decision
 from tests.cluster.processes import eventually
-from tests.e2e.workloads import EXAMPLES, cpu_shares, paced, restarts
-from tests.tenants import request, set_settings, slots
+from tests.e2e.workloads import EXAMPLES, cpu_shares, paced, restarts, tune
+from tests.tenants import request, slots
 
 STEPS = 12
 
 
 def test_openfoam_is_measured_then_sized_and_computes_the_same(kube, user, tmp_path):
-    set_settings(kube, windowSeconds=600)  # No resize here, so that the second run's requests come from the profile.
+    tune(kube, windowSeconds=600)  # No resize here, so that the second run's requests come from the profile.
     case = openfoam.decomposed(tmp_path / "case", "1,15", STEPS, openfoam.FINE)
     expected = openfoam.residuals(
         openfoam.foam(

@@ -18,8 +18,8 @@ from tests.cluster.assets import MPIMUX_IMAGE, REPO, SCHEDULER_IMAGE
 from tests.cluster.client import Refused, path_of
 from tests.cluster.control_plane import add_api_nodes
 from tests.cluster.processes import eventually
-from tests.e2e.workloads import WINDOW, kill, paced
-from tests.tenants import advertised, gated, set_settings, slots, stored_ledger
+from tests.e2e.workloads import kill, paced, tune
+from tests.tenants import advertised, gated, slots, stored_ledger
 
 SYSTEM = "/api/v1/namespaces/mpimux-system"
 
@@ -179,7 +179,7 @@ def test_no_rank_dies_of_a_shrunk_node_or_a_kubelet_that_zeroes_its_slots(kube, 
     cfd = user()
     cfd.create(paced("a", [1, 1], how="sleep", node="node1"))
     cfd.wait_for("a", "Running")
-    set_settings(kube, windowSeconds=WINDOW, reservedCpu=1)
+    tune(kube, reservedCpu=1)
     eventually(lambda: advertised(kube, "node2") == 1000)
     assert advertised(kube, "node1") == 2000
     # With its device-plugin folder empty, kubelet zeroes every extended resource as it registers.

@@ -12,7 +12,7 @@ from mpimux.core import names
 from tests import builders
 from tests.cluster.assets import OPENFOAM_IMAGE, REPO, run
 from tests.cluster.processes import eventually
-from tests.tenants import Tenant
+from tests.tenants import Tenant, set_settings
 
 EXAMPLES = REPO / "manifests/examples"
 WINDOW = 4
@@ -33,6 +33,11 @@ for step in range(rounds):
     if world.allreduce(os.path.exists("/tmp/stop")): break
 if not world.rank: print("right" if total == world.size * step * (step + 1) // 2 else "wrong")
 """
+
+
+def tune(kube, **settings):
+    """The cluster's own programs share two cores with every job, which the monitor would rightly make up for."""
+    set_settings(kube, **{"windowSeconds": WINDOW, "fairnessThreshold": 1000} | settings)
 
 
 def example(name):

@@ -95,6 +95,8 @@ def test_resizes(measured, steady, want):
         pytest.param(sample("", {0: 0.1}, 1, yielding=1), 500, 0, id="keeps-its-word"),
         pytest.param(sample("", {0: 0.1}, 1), 500, 1000, id="spins"),
         pytest.param(sample("", {0: 0.9}, 1, yielding=1), 500, 1000, id="computes"),
+        pytest.param(sample("", {0: 0.1, 1: 1}, 2, yielding=1), 1500, 0, id="light-beside-heavy"),
+        pytest.param(sample("", {0: 0.9, 1: 1}, 2, yielding=1), 1500, 2000, id="the-light-one-computes-too"),
         pytest.param(sample("", {}, 1, occupancy=1), 500, 1000, id="no-records"),
         pytest.param(sample("", {0: 1, 1: 1}, 2), 1000, 2000, id="more-ranks-than-declared"),
         pytest.param(
@@ -104,7 +106,7 @@ def test_resizes(measured, steady, want):
     ],
 )
 def test_overruns(pod, slots, want):
-    assert overrun(pod, slots, discounted=slots < 1000) == want
+    assert overrun(pod, slots, discounted=slots % 1000 > 0) == want
 
 
 def test_each_job_is_compared_with_its_own_free_rate():
