@@ -117,7 +117,8 @@ def _read_options(words: Iterator[str], variables: dict[str, str]) -> Launch | N
             in_program = False
         elif in_program:
             if len(programs) == 1 and _INTERPRETER.fullmatch(executable) and not word.startswith("-"):
-                executable = word
+                # Code that is given inline has no file name.
+                executable = f"{executable} {word.replace('/', ' ')}" if re.search(r"[\s(]", word) else word
         elif not word.startswith("-"):
             # This may be the value of an option that we do not know.
             in_program = not (unknown_option and programs[-1] is None)

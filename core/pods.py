@@ -7,6 +7,7 @@ import msgspec
 
 from mpimux.core import names
 from mpimux.core.decision import Decision
+from mpimux.core.job import GROUP
 from mpimux.core.ledger import Need
 from mpimux.core.names import Json
 from mpimux.core.placement import placement_of
@@ -110,11 +111,16 @@ def read_pod(item: Json, decision: Decision | None, outline: bytes = b"") -> Pod
         slots=pod_request(spec, names.SLOTS),
         decision=decision,
         job=sys.intern(job_key(namespace, name, decision)) if decision else "",
-        placement=placement_of(spec, pinned=False) if decision else "",
+        placement=_placement(spec, decision) if decision else "",
         gang_scheduled=spec.get("schedulerName") not in (None, "default-scheduler", names.SCHEDULER),
         rank_cpu=_rank_cpu(spec, status, decision.container) if decision else Cpu(),
         outline=outline,
     )
+
+
+def _placement(spec: Json, decision: Decision) -> str:
+    # The node that it was given does not bind its replacement.
+    return placement_of(spec | {"nodeName": None}, pinned=not decision.job.startswith(f"{GROUP}/"))
 
 
 def _rank_cpu(spec: Json, status: Json, name: str) -> Cpu:

@@ -44,7 +44,7 @@ def test_hostile_files_and_missing_records_leave_a_pod_with_occupancy_alone(kube
 def test_doctor_finds_a_forced_limit_throttling_and_pinned_ranks(user):
     cfd = user()
     assert cfd.findings() == {}
-    cfd.create(builders.limit_range(max={"cpu": "500m"}))
+    cfd.create(builders.limit_range(max={"cpu": "250m"}))
     eventually(lambda: "forced-cpu-limit" in cfd.findings())
     for name in "ab":
         cfd.create(paced(name, [1], node="node1", flags=["--bind-to", "core"]))

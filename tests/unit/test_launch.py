@@ -44,6 +44,7 @@ def script(text, **environment):
         ("mpirun -np `cat n` solver", None, "solver"),
         ("mpirun -np $UNSET solver", None, "solver"),
         ("mpirun -np 1 a : b", None, "a"),
+        ("mpirun -np 2 /usr/bin/python3 -c 'print(1/2)'", 2, "python3 print(1 2)"),
     ],
 )
 def test_launch_lines_as_people_write_them(text, ranks, executable):

@@ -144,6 +144,15 @@ def test_a_held_pod_is_released_only_with_its_whole_job():
     assert [pod.name for pod in pods_to_release(world.state)] == [f"second-worker-{index}" for index in range(5)]
 
 
+def test_a_job_that_chose_a_full_node_stays_held_though_another_is_free():
+    world, on_node0 = World(mode="queue"), {"nodeSelector": {"kubernetes.io/hostname": "node0"}}
+    first = world.run(builders.single("first", spec=on_node0))
+    assert world.submit(builders.single("second", 1, spec=on_node0))[0] == "held"
+    assert world.reserved() == {"first": 4}
+    world.store(first, gone=True)
+    assert world.reserved() == {"second": 1}
+
+
 def test_nodes_advertise_less_for_ranks_that_asked_for_nothing_but_never_less_than_is_asked():
     world = World()
     world.run(builders.single("ours", 3))

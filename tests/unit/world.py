@@ -20,7 +20,8 @@ class World:
         self.state.set_namespace(NAMESPACE, builders.namespace(NAMESPACE, mode, labels))
         status = {"allocatable": {"cpu": vcpus, "memory": "64Gi"}, "conditions": [{"type": "Ready", "status": "True"}]}
         for name in map("node{}".format, range(nodes)):
-            self.state.set_node(name, {"metadata": {"name": name}, "status": status})
+            metadata = {"name": name, "labels": {"kubernetes.io/hostname": name}}
+            self.state.set_node(name, {"metadata": metadata, "status": status})
 
     def identified(self, item):
         item = copy.deepcopy(item)
