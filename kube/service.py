@@ -54,15 +54,28 @@ def log_as_json() -> None:
 
 @asynccontextmanager
 async def listening(
-    app: web.Application, address: str, port: int, tls: SSLContext | None = None
+    app: web.Application, address: str, port: int, tls: SSLContext | None = None, linger: float = 0
 ) -> AsyncIterator[None]:
+    """For `linger` seconds after it stops listening, it answers on open connections and asks callers to close them.
+    Closing one ourselves could meet a request that is already on its way."""
+    leaving = False
+
+    async def send_away(_: web.Request, response: web.StreamResponse) -> None:
+        if leaving:
+            response.headers["Connection"] = "close"
+
+    app.on_response_prepare.append(send_away)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=10)
     await runner.setup()
+    # A shared port lets several replicas on one machine stand behind one URL.
+    site = web.TCPSite(runner, address or None, port, ssl_context=tls, reuse_port=True, backlog=1024)
     try:
-        # A shared port lets several replicas on one machine stand behind one URL.
-        await web.TCPSite(runner, address or None, port, ssl_context=tls, reuse_port=True, backlog=1024).start()
+        await site.start()
         yield
     finally:
+        leaving = True
+        await site.stop()
+        await asyncio.sleep(linger)
         await runner.cleanup()
 
 

@@ -103,7 +103,7 @@ async def run(api: Api, options: Options) -> None:
         # Reviews that are under way when we stop still need the ledger.
         writer = asyncio.create_task(reservations.run())
         try:
-            async with listening(app, options.address, options.port, tls.context):
+            async with listening(app, options.address, options.port, tls.context, linger=2):
                 serving.set()
                 await asyncio.shield(writer)
         finally:

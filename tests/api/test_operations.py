@@ -82,11 +82,12 @@ def no_admission_fails(user):
         thread.start()
     try:
         yield
+        eventually(lambda: len(outcomes) > 20)
     finally:
         stop.set()
         for thread in threads:
             thread.join()
-    assert set(outcomes) == {True} and len(outcomes) > 20
+    assert set(outcomes) == {True}
 
 
 def test_certificates_rotate_under_load_with_no_failed_admission(kube, components, tenant):
@@ -150,15 +151,21 @@ def test_with_every_webhook_down_only_admitting_namespaces_wait(kube, components
 def test_a_webhook_drains_before_it_stops(components, tenant):
     process, port = components.processes["webhook-0"], components.health_ports["webhook-0"]
     stopping = threading.Thread(target=process.stop, args=[signal.SIGTERM])
-    stopping.start()
-    time.sleep(0.3)
-    with pytest.raises(urllib.error.HTTPError, match="503"):
-        fetch(port, "/readyz")
+
+    def says_it_is_not_ready():
+        try:
+            fetch(port, "/readyz")
+        except urllib.error.HTTPError as error:
+            return error.code == 503
+
     with no_admission_fails(tenant()):
-        time.sleep(0.5)
-    stopping.join()
-    process.start()
-    components.wait_until_ready()
+        stopping.start()
+        try:
+            eventually(says_it_is_not_ready, 5, every=0.02)
+        finally:
+            stopping.join()
+            process.start()
+            components.wait_until_ready()
 
 
 def test_a_leader_whose_connections_silently_stall_stands_down_and_catches_up(kube, plane, components, tenant):

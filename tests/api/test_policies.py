@@ -101,8 +101,9 @@ def test_a_pod_is_not_sized_past_the_nodes_that_could_run_it(kube, tenant):
             builders.pod(f"daemon-{number}", ["agent"], resources=cpu("90m"), spec={"nodeName": f"api-{number:04}"})
         )
     time.sleep(0.3)
-    assert not user.submit([item for number in range(6) for item in indexed(f"j{number}")])
-    eventually(lambda: len(user.placed()) == 96, 60)
+    for number in range(6):
+        assert not user.submit(indexed(f"j{number}"))
+        eventually(lambda number=number: len(user.placed(f"j{number}")) == 16, 60)
     assert {request(pod) for pod in user.placed("j0")} == {1000}
     assert all(800 < request(pod) < 1000 for pod in user.placed("j5"))
 
