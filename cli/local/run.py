@@ -143,7 +143,7 @@ def _work_through(jobs: list[LocalJob], packer: _Packer, cooperative: bool, sign
                 running.append(waiting.pop())
                 running[-1].start(cooperative)
                 changed = True
-            time.sleep(0.02)
+            time.sleep(0.05)
             changed = any([job.check() for job in running]) or changed  # noqa: C419 (each one must be checked)
             if changed or time.monotonic() - looked_at > 0.5:
                 for job in running:
