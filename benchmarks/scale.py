@@ -14,7 +14,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from statistics import median, quantiles
+from statistics import mean, median, quantiles
 from typing import Any
 
 from benchmarks.measure import api_cluster, cpu_seconds, resident_mib, show, show_ratio
@@ -128,14 +128,22 @@ def _sidecar(plane: Any, components: Any, user: Any, rounds: int) -> None:
     pods = [user.pod(f"j0-worker-{index}") for index in range(_RANKS)]
     totals: dict[str, list[float]] = {"ours": [], "empty": []}
     with _baseline(plane, []) as port, _quiet(plane):
+        ports = {"ours": components.extender_port, "empty": port}
+        connections = {name: http.client.HTTPConnection("127.0.0.1", port) for name, port in ports.items()}
         for number in range(rounds):
-            for name, where in (("ours", components.extender_port), ("empty", port)):
-                connection, times = http.client.HTTPConnection("127.0.0.1", where), []
-                for index, pod in enumerate(pods * 8):
-                    new = pod | {"metadata": pod["metadata"] | {"uid": f"{number}-{index}"}}
+            times: dict[str, list[float]] = {name: [] for name in totals}
+            for job in range(8):
+                # Each job is admitted just before its pods come, so each makes the sidecar plan again.
+                user.create(builders.mpi_job(f"placed{number}-{job}", _RANKS, builders.PAPER_WEIGHTS)[0])
+                time.sleep(0.5)
+                for (index, pod), name in itertools.product(enumerate(pods), connections):
+                    new = pod | {"metadata": pod["metadata"] | {"uid": f"{number}-{job}-{index}"}}
                     body = json.dumps({"Pod": new, "Nodes": None, "NodeNames": nodes}).encode()
-                    times.append(sum(_post(connection, verb, body)[0] for verb in ("/filter", "/prioritize")))
-                totals[name].append(sum(times) / len(times))
+                    times[name].append(
+                        sum(_post(connections[name], verb, body)[0] for verb in ("/filter", "/prioritize"))
+                    )
+            for name, values in times.items():
+                totals[name].append(mean(values))
     show_ratio("sidecar, mean of a pod's two calls, over an empty handler", totals["ours"], totals["empty"], unit="ms")
     components.remove("scheduler-0")
 

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import suppress
 
 import msgspec
 from aiohttp import web
@@ -71,7 +70,7 @@ def _route(verb: str, answer: Callable[[Placer, str, Load, list[str]], object], 
 
 async def run(api: Api, options: Options) -> None:
     cluster, serving = Cluster(api), asyncio.Event()
-    placer, changed = Placer(cluster.state), cluster.changes()
+    placer = Placer(cluster.state)
 
     async def answer_calls() -> None:
         await cluster.until_synced()
@@ -82,10 +81,7 @@ async def run(api: Api, options: Options) -> None:
         async with listening(app, options.address or "127.0.0.1", options.port):
             serving.set()
             while True:
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(changed.wait(), 10)
-                changed.clear()
-                placer.recount()
                 await asyncio.sleep(0.5)
+                placer.recount()
 
     await serve(options, serving.is_set, cluster.run(), answer_calls())

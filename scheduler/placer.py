@@ -1,8 +1,10 @@
 """Chooses each rank pod's node, and remembers the choice until the watch shows the pod bound."""
 
+import time
 from collections import Counter
 from collections.abc import Sequence
 
+from mpimux.core.ledger import Needs
 from mpimux.core.names import SLOTS_PER_VCPU
 from mpimux.core.pairing import Load, pair
 from mpimux.core.room import unplaced
@@ -10,6 +12,7 @@ from mpimux.core.state import State
 
 _ASSUMED_SECONDS = 10.0
 _PLANNED_AHEAD = 512  # Pods.
+_RECOUNT_SHARE = 0.05  # The most of our time that recounting may take.
 
 
 class Placer:
@@ -19,11 +22,19 @@ class Placer:
         self._free: dict[str, int] = {}
         self._assumed: dict[str, tuple[str, Load, float]] = {}  # By pod uid: its node, and when it was chosen.
         self._plan: dict[Load, list[str]] = {}
+        self._unplaced: dict[str, Needs] = {}  # For each admitted job, as of the last count.
         self._planned_jobs: set[str] = set()
         self._planned_ledger = state.ledger
+        self._next_count = 0.0
 
     def recount(self) -> None:
-        """Costs time for every pod in the cluster, so it runs beside the calls and not in them."""
+        """Costs time for every pod in the cluster, so a large one is counted less often."""
+        began, cpu = time.monotonic(), time.process_time()
+        if began >= self._next_count:
+            self._count()
+            self._next_count = began + (time.process_time() - cpu) / _RECOUNT_SHARE
+
+    def _count(self) -> None:
         state, now = self._state, self._state.clock()
         state.catch_up()
         reserved = state.settings.reserved_cpu
@@ -36,6 +47,10 @@ class Placer:
         self._assumed = {uid: choice for uid, choice in self._assumed.items() if now - choice[2] < _ASSUMED_SECONDS}
         for node, load, _ in self._assumed.values():
             self._add(node, load, 1)
+        self._unplaced = {}
+        for key in self._admitted():
+            needs = unplaced(state.ledger.jobs[key], state.members.get(key, {}).values())
+            self._unplaced[key] = tuple((need, pods) for need, pods in needs if need.slots)
 
     def _add(self, node: str, load: Load, sign: int) -> None:
         self._duty[node] += sign * load.duty_millis
@@ -78,9 +93,11 @@ class Placer:
         state, offered = self._state, frozenset(nodes)
         self._planned_jobs = self._admitted()
         waiting: Counter[Load] = Counter()
-        for key in sorted(self._planned_jobs, key=lambda key: state.ledger.jobs[key].since):
+        jobs = state.ledger.jobs
+        pending = {key: needs for key in self._planned_jobs if (needs := self._unplaced.get(key, jobs[key].needs))}
+        for key in sorted(pending, key=lambda key: jobs[key].since):
             if waiting.total() < _PLANNED_AHEAD + len(self._assumed):
-                for need, pods in unplaced(state.ledger.jobs[key], state.members.get(key, {}).values()):
+                for need, pods in pending[key]:
                     if need.slots and not offered.isdisjoint(state.usable_nodes(need.placement)):
                         waiting[Load(need.duty_millis, need.slots)] += pods
         waiting -= Counter(assumed for _, assumed, _ in self._assumed.values())

@@ -13,7 +13,10 @@ from tests.cluster.client import path_of
 from tests.cluster.processes import eventually
 from tests.e2e.workloads import EXAMPLES, WINDOW, cpu_shares, example, paced, plain, restarts, tune
 from tests.mpis import launch, mpi
+from tests.needs import NEEDS_STEADY_CORES
 from tests.tenants import advertised, gated, request, slots, stored_ledger
+
+pytestmark = NEEDS_STEADY_CORES
 
 
 @pytest.mark.parametrize("default_limit", [False, True], ids=["plain", "under-a-default-limit"])

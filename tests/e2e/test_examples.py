@@ -9,7 +9,10 @@ from tests import openfoam
 from tests.builders import decision
 from tests.cluster.processes import eventually
 from tests.e2e.workloads import EXAMPLES, cpu_shares, paced, restarts, tune
+from tests.needs import NEEDS_STEADY_CORES
 from tests.tenants import request, slots
+
+pytestmark = NEEDS_STEADY_CORES
 
 STEPS = 12
 

@@ -4,7 +4,10 @@ from mpimux.core import names
 from tests import builders
 from tests.cluster.processes import eventually
 from tests.e2e.workloads import paced, plain, restarts
+from tests.needs import NEEDS_STEADY_CORES
 from tests.tenants import request
+
+pytestmark = NEEDS_STEADY_CORES
 
 OWN_LIBRARY = "/usr/lib/x86_64-linux-gnu/libz.so.1"
 

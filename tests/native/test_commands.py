@@ -18,6 +18,9 @@ from tests.builders import single
 from tests.cluster.assets import REPO, run
 from tests.cluster.processes import eventually
 from tests.mpis import ENVIRONMENT, MPIMUX, PROGRAMS, VENV, launch, mpi
+from tests.needs import NEEDS_STEADY_CORES
+
+pytestmark = NEEDS_STEADY_CORES
 
 TWO_CORES = ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:2]))]
 

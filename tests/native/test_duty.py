@@ -6,6 +6,9 @@ import subprocess
 import pytest
 
 from tests.mpis import NAMES, PROGRAMS, TCP, mpi
+from tests.needs import NEEDS_STEADY_CORES
+
+pytestmark = NEEDS_STEADY_CORES
 
 KNOWN = [pytest.approx(0.3, abs=0.05), pytest.approx(1.0, abs=0.05)]
 PYTHON = """
