@@ -47,7 +47,7 @@ def _heaviest(user: Any, jobs: int, one_by_one: bool) -> float:
     for pod in user.placed():
         duty[pod["spec"]["nodeName"]] += PAPER_DUTIES[builders.decision(pod)["ranks"][0]]
     user.clear()
-    eventually(lambda: not reserved_ranks(user.kube))
+    eventually(lambda: not reserved_ranks(user.kube), 60)
     return float(max(duty.values()))
 
 
