@@ -16,10 +16,9 @@ from tests.mpis import launch, mpi
 from tests.needs import NEEDS_STEADY_CORES
 from tests.tenants import advertised, gated, request, slots, stored_ledger
 
-pytestmark = NEEDS_STEADY_CORES
-
 
 @pytest.mark.parametrize("default_limit", [False, True], ids=["plain", "under-a-default-limit"])
+@NEEDS_STEADY_CORES
 def test_a_running_job_is_resized_in_place(user, default_limit):
     cfd = user()
     cfd.prepare_examples()
@@ -48,6 +47,7 @@ def expected_total(steps):
     return launch(mpi("openmpi5").command(2, sys.executable, EXAMPLES / "imbalanced.py", steps)).stdout.splitlines()[-1]
 
 
+@NEEDS_STEADY_CORES
 def test_requests_follow_a_job_whose_phases_change(kube, user):
     cfd = user()
     cfd.create(paced("a", [0.2, 1], node="node1"))
@@ -59,6 +59,7 @@ def test_requests_follow_a_job_whose_phases_change(kube, user):
     cfd.finish("a")
 
 
+@NEEDS_STEADY_CORES
 def test_a_resize_that_would_restart_the_job_or_must_wait_is_reported(kube, user):
     cfd = user()
     policy = [{"resourceName": "cpu", "restartPolicy": "RestartContainer"}]
@@ -99,6 +100,7 @@ def test_four_jobs_in_a_queue_with_room_for_two(user):
     assert any("held at place 2 in the queue: job d" in message for message in cfd.events("Held"))
 
 
+@NEEDS_STEADY_CORES
 def test_a_slowed_job_gets_two_adjustments_and_never_a_third(kube, user):
     tune(kube, baseRequest="400m", fairnessThreshold=1.1)
     cfd, neighbour = user(), user(None)
@@ -126,6 +128,7 @@ def test_a_slowed_job_gets_two_adjustments_and_never_a_third(kube, user):
     cfd.finish("slowed")
 
 
+@NEEDS_STEADY_CORES
 def test_cooperative_ranks_earn_a_fraction_and_lose_it_if_they_compute(kube, user):
     cfd = user(labels={names.WAITING: "cooperative"})
     assert slots(cfd.create(paced("first", [0.1, 1], node="node1"))) == 2000

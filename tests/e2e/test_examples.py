@@ -12,11 +12,10 @@ from tests.e2e.workloads import EXAMPLES, cpu_shares, paced, restarts, tune
 from tests.needs import NEEDS_STEADY_CORES
 from tests.tenants import request, slots
 
-pytestmark = NEEDS_STEADY_CORES
-
 STEPS = 12
 
 
+@NEEDS_STEADY_CORES
 def test_openfoam_is_measured_then_sized_and_computes_the_same(kube, user, tmp_path):
     tune(kube, windowSeconds=600)  # No resize here, so that the second run's requests come from the profile.
     case = openfoam.decomposed(tmp_path / "case", "1,15", STEPS, openfoam.FINE)
@@ -64,6 +63,7 @@ def test_openfoam_is_measured_then_sized_and_computes_the_same(kube, user, tmp_p
         ("statefulset.yaml", "launcher", {"pod-security.kubernetes.io/enforce": "restricted"}),
     ],
 )
+@NEEDS_STEADY_CORES
 def test_ranks_on_both_nodes_make_one_profile(user, file, job, labels):
     cfd = user(labels=labels)
     cfd.prepare_examples()
@@ -77,6 +77,7 @@ def test_ranks_on_both_nodes_make_one_profile(user, file, job, labels):
     assert (light["pod"], heavy["pod"]) == ("/0", "/1")
 
 
+@NEEDS_STEADY_CORES
 def test_an_observed_job_is_measured_and_otherwise_left_alone(user):
     cfd = user("observe")
     cfd.prepare_examples()

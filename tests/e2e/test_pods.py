@@ -7,8 +7,6 @@ from tests.e2e.workloads import paced, plain, restarts
 from tests.needs import NEEDS_STEADY_CORES
 from tests.tenants import request
 
-pytestmark = NEEDS_STEADY_CORES
-
 OWN_LIBRARY = "/usr/lib/x86_64-linux-gnu/libz.so.1"
 
 
@@ -27,6 +25,7 @@ def test_a_pods_own_preload_list_is_kept(user):
     cfd.finish("a")
 
 
+@NEEDS_STEADY_CORES
 def test_hostile_files_and_missing_records_leave_a_pod_with_occupancy_alone(kube, user):
     cfd = user()
     litter = (
@@ -44,6 +43,7 @@ def test_hostile_files_and_missing_records_leave_a_pod_with_occupancy_alone(kube
     assert not any(map(restarts, kube.pods("mpimux-system", labelSelector="app.kubernetes.io/component=profiler")))
 
 
+@NEEDS_STEADY_CORES
 def test_doctor_finds_a_forced_limit_throttling_and_pinned_ranks(user):
     cfd = user()
     assert cfd.findings() == {}
