@@ -1,7 +1,6 @@
 """Two OpenFOAM jobs on the cores of one, with `mpimux run`."""
 
 import json
-import os
 import shlex
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,10 +9,9 @@ from pathlib import Path
 
 from benchmarks.measure import alternate, scratch, seconds_of, show_ratio
 from tests import openfoam
-from tests.mpis import ENVIRONMENT, MPIMUX, TCP, launch, mpi
+from tests.mpis import ENVIRONMENT, MPIMUX, TCP, TWO_CORES, launch, mpi
 
 STEPS = 12
-TWO_CORES = ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:2]))]
 TRANSPORTS = {"TCP": TCP, "shared memory": []}
 
 

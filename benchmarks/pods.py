@@ -8,13 +8,14 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from benchmarks.cooperative import STEPS, TWO_CORES
+from benchmarks.cooperative import STEPS
 from benchmarks.measure import alternate, scratch, show, show_ratio
 from mpimux.core import names
 from tests import builders, openfoam
 from tests.cluster.assets import REPO
 from tests.cluster.client import Client
 from tests.e2e.workloads import User, example
+from tests.mpis import TWO_CORES
 
 _GIVE_UP_AFTER = 90
 # In the ratio 1:8, and small enough for the workers of all four jobs to wait on one node.

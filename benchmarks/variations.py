@@ -8,4 +8,4 @@ def main(rounds: int) -> None:
     compare("balanced", "1,1", 6, FINE, rounds)
     compare("split 1:3", "1,3", 6, FINE, rounds)
     compare("small mesh, split 1:15", "1,15", 60, COARSE, rounds, lone=True)
-    compare("four ranks, split 1:1:1:13", "1,1,1,13", 4, FINE, rounds)
+    compare("four ranks, split 1:1:1:13", "1,1,1,13", 4, FINE, rounds, lone=True)

@@ -16,6 +16,7 @@ MPIMUX = VENV / "mpimux"
 
 NAMES = ["openmpi4", "openmpi5", "mpich4", "mpich5", "intel"]
 TCP = ["--mca", "btl", "tcp,self", "--mca", "btl_tcp_if_include", "lo"]
+ONE_CORE, TWO_CORES = (["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:n]))] for n in (1, 2))
 ENVIRONMENT = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1", "UCX_TLS": "self,sm"}
 
 

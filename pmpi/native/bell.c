@@ -1,5 +1,6 @@
 #include "bell.h"
 
+#include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
 #include <stddef.h>
@@ -8,16 +9,22 @@
 #include <string.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 #include <sys/un.h>
 #include <unistd.h>
 
 #include "timing.h"
 
-enum { WORDS = 8, SEATS = WORDS * 64 };
+enum { WORDS = 8, SEATS = WORDS * 64, FUTEX_WAIT = 0, FUTEX_WAKE = 1, SOMEONE_LISTENS = 1 };
 
-static uint64_t *listeners; /* One bit a seat, shared by the ranks of this host. */
+/* Shared by the ranks of this host. A futex hands a core over in half the time that a socket does, but only a
+ * socket can be waited for along with the network's descriptors. */
+static struct {
+    uint64_t listeners[WORDS]; /* One bit for each seat's socket. */
+    uint32_t futex;            /* Twice the count of rings, plus SOMEONE_LISTENS. */
+} *bell;
 static unsigned long long host_id;
-static THREAD_LOCAL struct { bool tried; int socket, seat; } mine;
+static THREAD_LOCAL struct { bool tried, on_futex; int socket, seat; uint32_t heard; } mine;
 
 static socklen_t address_of(int seat, struct sockaddr_un *address) {
     address->sun_family = AF_UNIX;
@@ -55,19 +62,25 @@ bool open_bell(void) {
     if (file < 0) return false;
     if (!fstat(file, &status)) {
         host_id = (unsigned long long)status.st_dev << 40 ^ status.st_ino;
-        listeners = map_shared(file, WORDS * sizeof *listeners);
+        bell = map_shared(file, sizeof *bell);
     }
     close(file);
-    return listeners;
+    return bell;
 }
 
-void ring_bell(void) {
-    if (!listeners) return;
-    /* Either we see the listener's bit, or its last look before sleeping sees our message. */
-    __atomic_thread_fence(__ATOMIC_SEQ_CST);
+static void ring_futex(void) {
+    uint32_t seen = __atomic_load_n(&bell->futex, __ATOMIC_RELAXED);
+    /* If the exchange fails, another rank has rung since. */
+    if (seen & SOMEONE_LISTENS &&
+        __atomic_compare_exchange_n(&bell->futex, &seen, seen + 1, false, __ATOMIC_SEQ_CST, __ATOMIC_RELAXED))
+        syscall(SYS_futex, &bell->futex, FUTEX_WAKE, INT_MAX);
+}
+
+static void ring_sockets(void) {
     for (int word = 0; word < WORDS; word++) {
-        if (!__atomic_load_n(&listeners[word], __ATOMIC_RELAXED) || !take_seat()) continue;
-        for (uint64_t seats = __atomic_exchange_n(&listeners[word], 0, __ATOMIC_SEQ_CST); seats; seats &= seats - 1) {
+        uint64_t *const listeners = &bell->listeners[word];
+        if (!__atomic_load_n(listeners, __ATOMIC_RELAXED) || !take_seat()) continue;
+        for (uint64_t seats = __atomic_exchange_n(listeners, 0, __ATOMIC_SEQ_CST); seats; seats &= seats - 1) {
             struct sockaddr_un address;
             const socklen_t length = address_of(word * 64 + __builtin_ctzll(seats), &address);
             sendto(mine.socket, "", 0, MSG_DONTWAIT | MSG_NOSIGNAL, (struct sockaddr *)&address, length);
@@ -75,20 +88,38 @@ void ring_bell(void) {
     }
 }
 
-int listen_for_bell(void) {
-    if (!listeners || !take_seat()) return -1;
-    __atomic_fetch_or(&listeners[mine.seat / 64], 1ull << mine.seat % 64, __ATOMIC_SEQ_CST);
-    return mine.socket;
+void ring_bell(void) {
+    if (!bell) return;
+    /* Either we see the listener's bit, or its last look before sleeping sees our message. */
+    __atomic_thread_fence(__ATOMIC_SEQ_CST);
+    ring_futex();
+    ring_sockets();
 }
 
-void stop_listening(bool it_rang) {
-    if (!listeners || !mine.tried || mine.socket < 0) return;
-    __atomic_fetch_and(&listeners[mine.seat / 64], ~(1ull << mine.seat % 64), __ATOMIC_RELAXED);
-    if (it_rang) recv(mine.socket, NULL, 0, MSG_DONTWAIT);
+void listen_for_bell(bool and_descriptors) {
+    mine.on_futex = bell && !and_descriptors;
+    if (mine.on_futex) mine.heard = __atomic_or_fetch(&bell->futex, SOMEONE_LISTENS, __ATOMIC_SEQ_CST);
+    else if (bell && take_seat())
+        __atomic_fetch_or(&bell->listeners[mine.seat / 64], 1ull << mine.seat % 64, __ATOMIC_SEQ_CST);
+}
+
+static bool has_seat(void) { return mine.tried && mine.socket >= 0; }
+
+void stop_listening(void) {
+    if (has_seat()) __atomic_fetch_and(&bell->listeners[mine.seat / 64], ~(1ull << mine.seat % 64), __ATOMIC_RELAXED);
+}
+
+bool sleep_for_message(struct pollfd *descriptors, int count, const struct timespec *timeout) {
+    if (mine.on_futex) return !syscall(SYS_futex, &bell->futex, FUTEX_WAIT, mine.heard, timeout) || errno != ETIMEDOUT;
+    descriptors[count] = (struct pollfd){.fd = has_seat() ? mine.socket : -1, .events = POLLIN};
+    const bool woken = ppoll(descriptors, count + 1, timeout, NULL);
+    stop_listening();
+    if (descriptors[count].revents) recv(mine.socket, NULL, 0, MSG_DONTWAIT);
+    return woken;
 }
 
 void close_bell(void) {
-    stop_listening(false);
-    if (mine.tried && mine.socket >= 0) close(mine.socket);
+    stop_listening();
+    if (has_seat()) close(mine.socket);
     mine.tried = false;
 }

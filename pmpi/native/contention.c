@@ -12,17 +12,17 @@
 
 /* A thread that queues for over a twentieth of a window has competition, and is assumed to keep it for a while:
  * once all ranks give way, none of them queues much. */
-enum { WINDOW_US = 10000, QUEUED_FRACTION = 20, MEMORY_US = 500000, FULL_FOR_US = 1000 };
+enum { WINDOW_US = 10000, QUEUED_FRACTION = 20, MEMORY_US = 500000 };
 /* A daemon that runs for a moment preempts us anyway. Sleeping for it would idle a core, which a virtual machine
- * can take milliseconds to wake. So the machine must have been full for a good part of the recent past. */
-enum { RECENT_US = 100000, LONGEST_LOOK_US = 5000 };
-static const double USUALLY_FULL = 0.3;
+ * can take milliseconds to wake. So the machine must have been full for most of the recent past. Beside a lone job,
+ * a kubelet and a control plane fill it for up to a third of the time; a second job does for two thirds or more. */
+enum { RECENT_US = 100000, LOOK_EVERY_US = 1000, LONGEST_LOOK_US = 5000 };
+static const double USUALLY_FULL = 0.5;
 
 static THREAD_LOCAL struct {
     int file; /* Plus one, so that 0 means none. */
     int64_t queued_ns, window_start, queued_in_window, contended_until, last_look, next_look;
     double fullness;
-    bool machine_is_full;
 } mine;
 
 static int load_file = -1, cores;
@@ -78,13 +78,12 @@ bool core_is_wanted(int64_t time) {
     if (time > mine.contended_until) return false;
     if (load_file < 0) return true;
     if (time >= mine.next_look) {
-        mine.machine_is_full = read_field(load_file, 3) > cores;
+        const bool full = read_field(load_file, 3) > cores;
         const double gap_us = (time - mine.last_look) / ticks.ticks_per_microsecond;
         const double weight = (gap_us < LONGEST_LOOK_US ? gap_us : LONGEST_LOOK_US) / RECENT_US;
-        mine.fullness += (mine.machine_is_full - mine.fullness) * weight;
+        mine.fullness += (full - mine.fullness) * weight;
         mine.last_look = time;
-        /* The kernel sums over every core, so a large machine is asked less often. */
-        mine.next_look = time + microseconds(mine.machine_is_full ? FULL_FOR_US : 10 + cores);
+        mine.next_look = time + microseconds(LOOK_EVERY_US);
     }
-    return mine.machine_is_full && mine.fullness > USUALLY_FULL;
+    return mine.fullness > USUALLY_FULL;
 }

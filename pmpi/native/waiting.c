@@ -35,8 +35,9 @@ enum {
 
 static THREAD_LOCAL struct {
     int64_t began, last_round, next_settle, wary_until;
-    int rounds, rounds_listening, rounds_since_idle, bell;
+    int rounds, rounds_listening, rounds_since_idle;
     bool listening, timed_out;
+    bool uses_network; /* A descriptor has been ready. The first such message may wait for a sleep to run out. */
     /* What the progress loop last polled, and room for the bell. */
     int descriptor_count;
     struct pollfd descriptors[MAX_DESCRIPTORS + 1];
@@ -47,8 +48,8 @@ static unsigned (*real_ucp_worker_progress)(void *);
 
 static bool inside_mpi(void) { return self.frame && self.lane; }
 
-static void stop_waiting_for_bell(bool it_rang) {
-    if (waiter.listening) stop_listening(it_rang);
+static void stop_waiting_for_bell(void) {
+    if (waiter.listening) stop_listening();
     waiter.listening = false;
 }
 
@@ -60,7 +61,7 @@ static void note_work(int64_t time) {
 
 void end_wait(bool achieved) {
     const int saved_errno = errno;
-    stop_waiting_for_bell(false);
+    stop_waiting_for_bell();
     if (achieved && (waiter.timed_out || timing.rings_bell)) {
         const int64_t time = now(), busy = time - (self.must_tend ? waiter.last_round : self.entered);
         note_work(time);
@@ -80,10 +81,8 @@ static long sleep_microseconds(int64_t time) {
 
 static void sleep_until_woken(int64_t time) {
     const struct timespec timeout = {.tv_nsec = sleep_microseconds(time) * 1000};
-    struct pollfd *const bell = &waiter.descriptors[waiter.descriptor_count];
-    *bell = (struct pollfd){.fd = waiter.bell, .events = POLLIN};
-    waiter.timed_out = !ppoll(waiter.descriptors, waiter.descriptor_count + 1, &timeout, NULL);
-    stop_waiting_for_bell(bell->revents);
+    waiter.timed_out = !sleep_for_message(waiter.descriptors, waiter.descriptor_count, &timeout);
+    waiter.listening = false;
     /* The loop may poll its descriptors only now and then; until it does, they would wake us at once. */
     for (int index = 0; index < waiter.descriptor_count; index++)
         if (waiter.descriptors[index].revents) waiter.descriptor_count = 0;
@@ -102,7 +101,7 @@ static bool idle_round(void) {
         ring_bell(); /* This call may have sent what another rank sleeps for, */
     } else if (waiter.rounds_since_idle > 1) {
         note_work(time);
-        stop_waiting_for_bell(false);
+        stop_waiting_for_bell();
         ring_bell(); /* and so may a round that did work. */
     }
     waiter.rounds_since_idle = 0;
@@ -119,7 +118,7 @@ static bool idle_round(void) {
     } else if (core_is_wanted(time)) {
         waiter.listening = true;
         waiter.rounds_listening = 0;
-        waiter.bell = listen_for_bell();
+        listen_for_bell(waiter.uses_network);
     } else {
         waiter.timed_out = false;
     }
@@ -159,6 +158,7 @@ static int remember_descriptors(const struct pollfd *descriptors, nfds_t count, 
     if (ready) {
         /* Open MPI yields even after a round that read a socket, and that round may have ended the wait. */
         waiter.rounds_listening = -1;
+        waiter.uses_network = true;
         waiter.timed_out = false;
     }
     return ready;

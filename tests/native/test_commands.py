@@ -17,18 +17,15 @@ import pytest
 from tests.builders import single
 from tests.cluster.assets import REPO, run
 from tests.cluster.processes import eventually
-from tests.mpis import ENVIRONMENT, MPIMUX, PROGRAMS, VENV, launch, mpi
+from tests.mpis import ENVIRONMENT, MPIMUX, PROGRAMS, TWO_CORES, VENV, launch, mpi
 from tests.needs import NEEDS_STEADY_CORES
-
-pytestmark = NEEDS_STEADY_CORES
-
-TWO_CORES = ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:2]))]
 
 
 def known(rounds, *duties, mode="allreduce"):
     return mpi("openmpi5").command(len(duties), mpi("openmpi5").build(PROGRAMS / "known.c"), mode, rounds, *duties)
 
 
+@NEEDS_STEADY_CORES
 def test_a_saved_profile_sizes_a_job_and_the_table_is_safe_in_a_spreadsheet(tmp_path):
     (program := tmp_path / "=cmd").symlink_to(mpi("openmpi5").build(PROGRAMS / "known.c"))
     command = mpi("openmpi5").command(2, program, "allreduce", 50, 0.3, 1)
@@ -70,6 +67,7 @@ def overlap(result):
     return sum(job["seconds"] for job in result["jobs"]) / result["makespanSeconds"]
 
 
+@NEEDS_STEADY_CORES
 def test_jobs_are_packed_up_to_the_boundary_and_a_failure_stops_nothing(tmp_path, run_file):
     done = launch(run_file([known(40, 1), known(40, 1), "echo oops; exit 3", known(5, 1, 1)]), cwd=tmp_path)
     result = json.loads(done.stdout)
@@ -92,6 +90,7 @@ def test_jobs_are_packed_up_to_the_boundary_and_a_failure_stops_nothing(tmp_path
     )
 
 
+@NEEDS_STEADY_CORES
 def test_it_learns_that_ranks_give_way_and_packs_more_from_then_on(tmp_path, run_file):
     # Each rank waits for a message that a timer sends it.
     (script := tmp_path / "waiter.py").write_text("""
@@ -164,6 +163,7 @@ def test_installed_outside_the_checkout(tmp_path, source):
     assert "kind: DaemonSet" in run(installed / "kubectl-mpimux", "install", "--dry-run")
 
 
+@NEEDS_STEADY_CORES
 def test_the_demo():
     done = launch(["sh", REPO / "manifests/examples/demo.sh"], {"PATH": f"{VENV}:{os.environ['PATH']}"})
     assert done.returncode == 0, done.stderr

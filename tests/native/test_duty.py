@@ -2,10 +2,12 @@
 
 import os
 import subprocess
+import sys
+from contextlib import contextmanager
 
 import pytest
 
-from tests.mpis import NAMES, PROGRAMS, TCP, mpi
+from tests.mpis import NAMES, ONE_CORE, PROGRAMS, TCP, mpi
 from tests.needs import NEEDS_STEADY_CORES
 
 pytestmark = NEEDS_STEADY_CORES
@@ -19,6 +21,11 @@ for _ in range(100):
     end = time.monotonic() + (0.02 if MPI.COMM_WORLD.rank else 0.006)
     while time.monotonic() < end: pass
     MPI.COMM_WORLD.Allreduce(MPI.IN_PLACE, array.array("i", [1]))
+"""
+BURSTS = """
+import sys, time
+while True:
+    if (phase := time.monotonic() % 0.02) > 0.02 * float(sys.argv[1]): time.sleep(0.02 - phase)
 """
 
 
@@ -102,8 +109,7 @@ def test_the_record_survives_kill_9(profile):
     ids=lambda value: value if isinstance(value, str) else "tcp" if value else "shm",
 )
 def test_on_one_shared_core_a_waiting_rank_gives_way_and_the_queue_is_not_compute(profile, name, launcher):
-    core = min(os.sched_getaffinity(0))
-    command = ["taskset", "-c", core, *known(name, "cpu", launcher=launcher)]
+    command = [*ONE_CORE, *known(name, "cpu", launcher=launcher)]
     light, heavy = profile(command, "--waiting", "cooperative")["ranks"]
     # The core is busy for 26 ms a round. Spinning, the light rank would hold half of it.
     assert light["occupancy"] < 0.35
@@ -111,14 +117,22 @@ def test_on_one_shared_core_a_waiting_rank_gives_way_and_the_queue_is_not_comput
     assert light["duty"] / heavy["duty"] == pytest.approx(0.3, abs=0.05)
 
 
-def test_duty_on_a_contended_core_leaves_out_the_run_queue(profile):
-    hogs = [subprocess.Popen(["timeout", "60", "sh", "-c", "while :; do :; done"]) for _ in os.sched_getaffinity(0)]
+@contextmanager
+def other_work(processes, share):
+    """Each process wants a core for `share` of every 20 ms."""
+    command = ["timeout", "60", sys.executable, "-c", BURSTS, str(share)]
+    others = [subprocess.Popen(command) for _ in range(processes)]
     try:
-        result = profile(known("openmpi5", "cpu"))
+        yield
     finally:
-        for hog in hogs:
-            hog.terminate()
-            hog.wait()
+        for other in others:
+            other.terminate()
+            other.wait()
+
+
+def test_duty_on_a_contended_core_leaves_out_the_run_queue(profile):
+    with other_work(len(os.sched_getaffinity(0)), share=1):
+        result = profile(known("openmpi5", "cpu"))
     assert min(rank["queued"] for rank in result["ranks"]) > 0.2
     # The ranks' slices do not line up, which adds true waiting. So neither may read above its duty on a free core.
     assert 0.15 < duties(result)[0] <= 0.35
@@ -128,6 +142,12 @@ def test_with_free_cores_a_cooperative_rank_spins_as_before(profile):
     light, _ = profile(known("openmpi5", "allreduce"), "--waiting", "cooperative")["ranks"]
     assert light["occupancy"] > 0.8
     assert light["yielding"] > 0.8
+
+
+def test_a_lone_job_does_not_sleep_for_a_daemon_that_runs_now_and_then(profile):
+    with other_work(1, share=0.3):
+        light, _ = profile(known("openmpi5", "cpu"), "--waiting", "cooperative")["ranks"]
+    assert light["occupancy"] + light["queued"] > 0.8
 
 
 def test_a_rank_that_spins_does_not_claim_to_give_way(profile):

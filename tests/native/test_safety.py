@@ -11,12 +11,11 @@ from mpimux.pmpi.library import library_path, staged
 from mpimux.pmpi.record import call_names, read_folder
 from tests import openfoam
 from tests.cluster.assets import REPO, cached, python_tool, run
-from tests.mpis import PROGRAMS, TCP, launch, mpi
+from tests.mpis import ONE_CORE, PROGRAMS, TCP, launch, mpi
 from tests.needs import require
 
 BUILD = runpy.run_path(str(REPO / "pmpi/build.py"))
 NATIVE_SOURCES = [REPO / "pmpi/calls.txt", REPO / "pmpi/build.py", *sorted((REPO / "pmpi/native").iterdir())]
-ONE_CORE = ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
 
 
 def short_job(*wrapper):
@@ -43,6 +42,21 @@ def test_wake_ups_under_random_delays_and_signals(name, flags):
         assert checksum(launch([*ONE_CORE, *stress(name, 2, *flags)], preload)) == expected
         assert all(record.reading.yielding > 0 for record in read_folder(records))
         checksum(launch(stress(name, 5, *flags), preload))
+
+
+def test_wake_ups_when_ranks_have_both_neighbours_and_a_network(tmp_path):
+    require("root")
+    # Two loopback addresses stand for two hosts. Open MPI tells hosts apart by name.
+    (agent := tmp_path / "agent").write_text('#!/bin/sh\nhost=$1; shift\nexec unshare --uts sh -c "hostname $host; $*"')
+    agent.chmod(0o755)
+    flags = ["--host", "127.0.0.2:2,127.0.0.3:2", "--mca", "plm_rsh_agent", agent]
+    flags += ["--mca", "oob_tcp_if_include", "lo", "--mca", "btl_tcp_if_include", "lo"]
+    yielding = stress("openmpi4", 4)
+    yielding[yielding.index("mpi_yield_when_idle") + 1] = "1"
+    expected = checksum(launch(yielding))
+    with staged(cooperative=True) as (records, preload):
+        assert checksum(launch([*ONE_CORE, *stress("openmpi4", 4, *flags)], preload)) == expected
+        assert [record.reading.yielding > 0 for record in read_folder(records)] == [True] * 4
 
 
 @pytest.mark.parametrize("flags", [[], TCP], ids=["shm", "tcp"])
