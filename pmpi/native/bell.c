@@ -48,10 +48,9 @@ static bool take_seat(void) {
 }
 
 static bool may_share_memory(void) {
-    static const char *const local_sizes[] = {"OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", 0};
     const char *transports = getenv("OMPI_COMM_WORLD_SIZE") ? getenv("OMPI_MCA_btl") : NULL;
     const bool tcp_only = transports && (!strcmp(transports, "tcp,self") || !strcmp(transports, "self,tcp"));
-    return !tcp_only && number_from_environment(local_sizes, 2) > 1;
+    return !tcp_only && ranks_on_this_host() > 1;
 }
 
 bool open_bell(void) {

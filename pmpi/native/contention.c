@@ -18,14 +18,17 @@ enum { WINDOW_US = 10000, QUEUED_FRACTION = 20, MEMORY_US = 500000 };
  * a kubelet and a control plane fill it for up to a third of the time; a second job does for two thirds or more. */
 enum { RECENT_US = 100000, LOOK_EVERY_US = 1000, LONGEST_LOOK_US = 5000 };
 static const double USUALLY_FULL = 0.5;
+enum { OTHER_WORK_MEMORY_US = 20000 };
+/* A shorter yield went to nobody, or to a rank that was only waiting too. */
+enum { TAKEN_YIELD_US = 20 };
 
 static THREAD_LOCAL struct {
     int file; /* Plus one, so that 0 means none. */
-    int64_t queued_ns, window_start, queued_in_window, contended_until, last_look, next_look;
+    int64_t queued_ns, window_start, queued_in_window, contended_until, last_look, next_look, other_work_until;
     double fullness;
 } mine;
 
-static int load_file = -1, cores;
+static int load_file = -1, cores, ranks;
 
 static long long read_field(int file, int field) {
     char text[128];
@@ -70,20 +73,31 @@ void watch_machine_load(void) {
     /* The machine's count of runnable tasks says nothing about a rank that is confined to some of its cores. */
     cpu_set_t allowed;
     cores = (int)sysconf(_SC_NPROCESSORS_ONLN);
+    ranks = ranks_on_this_host();
     if (!sched_getaffinity(0, sizeof allowed, &allowed) && CPU_COUNT(&allowed) >= cores)
         load_file = open("/proc/loadavg", O_RDONLY | O_CLOEXEC);
+}
+
+static bool yield_is_taken(void) {
+    const int64_t before = now();
+    sched_yield();
+    return now() - before > microseconds(TAKEN_YIELD_US);
 }
 
 bool core_is_wanted(int64_t time) {
     if (time > mine.contended_until) return false;
     if (load_file < 0) return true;
     if (time >= mine.next_look) {
-        const bool full = read_field(load_file, 3) > cores;
+        const long long runnable = read_field(load_file, 3);
+        if (runnable > ranks) mine.other_work_until = time + microseconds(OTHER_WORK_MEMORY_US);
         const double gap_us = (time - mine.last_look) / ticks.ticks_per_microsecond;
         const double weight = (gap_us < LONGEST_LOOK_US ? gap_us : LONGEST_LOOK_US) / RECENT_US;
-        mine.fullness += (full - mine.fullness) * weight;
+        mine.fullness += ((runnable > cores) - mine.fullness) * weight;
         mine.last_look = time;
         mine.next_look = time + microseconds(LOOK_EVERY_US);
     }
-    return mine.fullness > USUALLY_FULL;
+    if (mine.fullness <= USUALLY_FULL) return false;
+    /* A job with more ranks than cores fills the machine by itself, and cores would idle if all its waiting ranks
+     * slept. A yield tells whether this core is wanted, but only among those ranks: it does not reach another pod. */
+    return ranks <= cores || time < mine.other_work_until || yield_is_taken();
 }

@@ -45,6 +45,11 @@ int number_from_environment(const char *const *names, int fallback) {
     return fallback;
 }
 
+int ranks_on_this_host(void) {
+    static const char *const names[] = {"OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", 0};
+    return number_from_environment(names, 2);
+}
+
 static struct record *claim_file(int rank, int attempt) {
     char name[64], path[PATH_MAX];
     snprintf(name, sizeof name, "records/rank-%d.%d", rank, attempt);
