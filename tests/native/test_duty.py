@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
@@ -150,11 +152,17 @@ def test_a_lone_job_does_not_sleep_for_a_daemon_that_runs_now_and_then(profile):
     assert light["occupancy"] + light["queued"] > 0.8
 
 
+def seconds_taken_by_the_host():
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def test_a_lone_job_with_short_waits_and_more_ranks_than_cores_leaves_no_core_idle(profile):
     cores, shares = os.cpu_count(), [0.01] + [0] * (os.cpu_count() + 1)
     command = mpi("openmpi5").command(len(shares), mpi("openmpi5").build(PROGRAMS / "known.c"), "cpu", 5000, *shares)
+    began, taken = time.monotonic(), seconds_taken_by_the_host()
     ranks = profile(command, "--waiting", "cooperative")["ranks"]
-    assert sum(rank["occupancy"] for rank in ranks) > 0.75 * cores
+    cores_taken = (seconds_taken_by_the_host() - taken) / (time.monotonic() - began)
+    assert sum(rank["occupancy"] for rank in ranks) > 0.75 * (cores - cores_taken)
 
 
 def test_a_rank_that_spins_does_not_claim_to_give_way(profile):
