@@ -221,6 +221,8 @@ def test_jobs_that_ran_before_opting_in_count_and_are_left_alone(kube, tenant):
     before = eventually(lambda: (pods := user.pods()) and sum("nodeName" in pod["spec"] for pod in pods) == 9 and pods)
     assert not any(builders.decision(pod) or slots(pod) for pod in before)
     user.label("enforce")
+    # The API server picks webhooks by its cached copy of the namespace. Even an empty cluster has no room for 97.
+    eventually(lambda: not fits(user, 97))
     assert not fits(user, 96)
     eventually(lambda: reserved_ranks(kube) == {"old": 8, "lone": 8})
     eventually(lambda: advertised(kube, user.pod("lone")["spec"]["nodeName"]) == 0)
