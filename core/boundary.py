@@ -144,7 +144,9 @@ class Books:
             return ceiling is None or sum((n.cpu_at(percent) - n.other_cpu) * pods for n, pods in needs) <= ceiling
 
         def fits(percent: int) -> bool:
-            return within_quota(percent) and self.room.place(table, needs, percent, _WITH_CPU) is not None
+            # With a tenth to spare: a small pod may land on the node before ours does, and would shut it out.
+            padded = min(percent + percent // 10, 100)
+            return within_quota(percent) and self.room.place(table, needs, padded, _WITH_CPU) is not None
 
         if fits(100):
             return 100

@@ -108,6 +108,16 @@ def test_a_pod_is_not_sized_past_the_nodes_that_could_run_it(kube, tenant):
     assert all(800 < request(pod) < 1000 for pod in user.placed("j5"))
 
 
+def test_a_request_that_is_cut_leaves_room_for_a_small_pod_that_lands_first(tenant):
+    user = tenant()
+    for number in range(12):
+        user.create(
+            builders.pod(f"daemon-{number}", ["agent"], resources=cpu("90m"), spec={"nodeName": f"api-{number:04}"})
+        )
+    cut = eventually(lambda: (asked := request(user.create(single("a", 8), dryRun="All"))) < 8000 and asked)
+    assert 8000 - 90 - cut == pytest.approx(750, abs=100)
+
+
 def test_a_resize_does_not_bring_the_default_limit_back(kube, tenant):
     user = with_policy(tenant(), limit_range(default={"cpu": "4"}))
     pod = user.create(single("a", 2))
