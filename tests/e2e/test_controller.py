@@ -25,7 +25,7 @@ def test_a_running_job_is_resized_in_place(user, default_limit):
     if default_limit:
         cfd.create(builders.limit_range(default={"cpu": "1"}))
     service, job = example("indexed-job.yaml")
-    job["spec"]["template"]["spec"]["containers"][0]["env"] = [{"name": "STEPS", "value": "900"}]
+    job["spec"]["template"]["spec"]["containers"][0]["env"] = [{"name": "STEPS", "value": "600"}]
     assert not cfd.submit([service, job])
     name = eventually(lambda: cfd.pods("indexed-0"))[0]["metadata"]["name"]
     light = cfd.wait_for(name, "Running")
@@ -38,7 +38,7 @@ def test_a_running_job_is_resized_in_place(user, default_limit):
         assert not any("cpu" in container["resources"].get("limits", {}) for container in containers)
         assert (pod["status"]["qosClass"], restarts(pod)) == ("Burstable", 0)
     assert restarts(cfd.wait_for(name, "Succeeded", 180)) == 0
-    assert cfd.log(name).splitlines()[-1] == expected_total(900)
+    assert cfd.log(name).splitlines()[-1] == expected_total(600)
 
 
 @functools.cache

@@ -41,7 +41,7 @@ def test_openfoam_is_measured_then_sized_and_computes_the_same(kube, user, tmp_p
 
     assert run_job() == [1000, 1000]
     time.sleep(3)  # For the last samples.
-    (profile,) = cfd.profiles()
+    (profile,) = eventually(cfd.profiles)
     light, heavy = profile["spec"]["ranks"]
     print(profile["spec"])
     assert light["duty"] < 0.3 and heavy["duty"] > 0.7
@@ -71,7 +71,7 @@ def test_ranks_on_both_nodes_make_one_profile(user, file, job, labels):
     workers = eventually(lambda: len(pods := cfd.placed()) == 2 and pods, 60)
     assert {pod["spec"]["nodeName"] for pod in workers} == {"node1", "node2"}
     cfd.kubectl("wait", f"job/{job}", "--for=condition=Complete", "--timeout=180s")
-    (profile,) = cfd.profiles()
+    (profile,) = eventually(cfd.profiles)
     light, heavy = profile["spec"]["ranks"]
     assert light["duty"] < 0.4 and heavy["duty"] > 0.8
     assert (light["pod"], heavy["pod"]) == ("/0", "/1")
@@ -83,7 +83,7 @@ def test_an_observed_job_is_measured_and_otherwise_left_alone(user):
     cfd.prepare_examples()
     job = cfd.kubectl("create", "-f", EXAMPLES / "single-pod.yaml", "-o", "name").stdout.strip()
     cfd.kubectl("wait", job, "--for=condition=Complete", "--timeout=180s")
-    (pod,), (profile,) = cfd.pods(), cfd.profiles()
+    (pod,), (profile,) = cfd.pods(), eventually(cfd.profiles)
     assert (pod["status"]["qosClass"], slots(pod)) == ("BestEffort", 0)
     assert profile["spec"]["source"] == "pmpi"
     again = json.loads(cfd.kubectl("create", "-f", EXAMPLES / "single-pod.yaml", "-o", "json").stdout)
