@@ -37,7 +37,7 @@ void *map_shared(int file, int size) {
     return memory == MAP_FAILED ? NULL : memory;
 }
 
-int number_from_environment(const char *const *names, int fallback) {
+static int number_from_environment(const char *const *names, int fallback) {
     for (; *names; names++) {
         const char *value = getenv(*names);
         if (value && *value >= '0' && *value <= '9') return atoi(value);

@@ -45,7 +45,6 @@ extern struct record *record;
 bool path_beside_library(char *path, int size, const char *name);
 /* Map `size` bytes of an open file, or return null if they cannot be stored. */
 void *map_shared(int file, int size);
-int number_from_environment(const char *const *names, int fallback);
 /* Of this job. Where the launcher does not say, a neighbour is assumed. */
 int ranks_on_this_host(void);
 

@@ -94,12 +94,16 @@ def test_job_objects_and_kueues_marks_are_left_as_they_are(tenant):
         )
 
 
-def test_a_pod_is_not_sized_past_the_nodes_that_could_run_it(kube, tenant):
-    user = tenant()
+def put_a_daemon_on_each_node(user):
     for number in range(12):
         user.create(
             builders.pod(f"daemon-{number}", ["agent"], resources=cpu("90m"), spec={"nodeName": f"api-{number:04}"})
         )
+
+
+def test_a_pod_is_not_sized_past_the_nodes_that_could_run_it(kube, tenant):
+    user = tenant()
+    put_a_daemon_on_each_node(user)
     time.sleep(0.3)
     for number in range(6):
         assert not user.submit(indexed(f"j{number}"))
@@ -110,10 +114,7 @@ def test_a_pod_is_not_sized_past_the_nodes_that_could_run_it(kube, tenant):
 
 def test_a_request_that_is_cut_leaves_room_for_a_small_pod_that_lands_first(tenant):
     user = tenant()
-    for number in range(12):
-        user.create(
-            builders.pod(f"daemon-{number}", ["agent"], resources=cpu("90m"), spec={"nodeName": f"api-{number:04}"})
-        )
+    put_a_daemon_on_each_node(user)
     cut = eventually(lambda: (asked := request(user.create(single("a", 8), dryRun="All"))) < 8000 and asked)
     assert 8000 - 90 - cut == pytest.approx(750, abs=100)
 
