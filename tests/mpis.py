@@ -61,6 +61,12 @@ def mpi(name):
     return Mpi(name, launcher, ["gcc", f"-I{mpich}/include"], "", intel / "bin/python", [f"-L{intel}/lib", "-lmpi"])
 
 
+def known(name, mode, rounds=100, duties=(0.3, 1), flags=(), launcher=()):
+    """The command that runs known.c, with one rank for each duty."""
+    program = mpi(name).build(PROGRAMS / "known.c", *flags)
+    return mpi(name).command(len(duties), *launcher, program, mode, rounds, *duties)
+
+
 def launch(command, environment=None, **options):
     environment = os.environ | ENVIRONMENT | (environment or {})
     words = [str(word) for word in command]

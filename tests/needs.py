@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-# For tests that measure real time. A virtual machine's host can take its cores away for seconds.
-NEEDS_STEADY_CORES = pytest.mark.flaky(reruns=2, reruns_delay=5)
+# For tests that measure real time. A virtual machine's host can take its cores away for minutes.
+NEEDS_STEADY_CORES = pytest.mark.flaky(reruns=2)
 
 _PROGRAMS = {
     "compilers": "gcc g++ gfortran",

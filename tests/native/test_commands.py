@@ -17,12 +17,12 @@ import pytest
 from tests.builders import single
 from tests.cluster.assets import REPO, run
 from tests.cluster.processes import eventually
-from tests.mpis import ENVIRONMENT, MPIMUX, PROGRAMS, TWO_CORES, VENV, launch, mpi
+from tests.mpis import ENVIRONMENT, MPIMUX, PROGRAMS, TWO_CORES, VENV, known, launch, mpi
 from tests.needs import NEEDS_STEADY_CORES
 
 
-def known(rounds, *duties, mode="allreduce"):
-    return mpi("openmpi5").command(len(duties), mpi("openmpi5").build(PROGRAMS / "known.c"), mode, rounds, *duties)
+def solver(rounds, *duties):
+    return known("openmpi5", "allreduce", rounds, duties)
 
 
 @NEEDS_STEADY_CORES
@@ -69,7 +69,7 @@ def overlap(result):
 
 @NEEDS_STEADY_CORES
 def test_jobs_are_packed_up_to_the_boundary_and_a_failure_stops_nothing(tmp_path, run_file):
-    done = launch(run_file([known(40, 1), known(40, 1), "echo oops; exit 3", known(5, 1, 1)]), cwd=tmp_path)
+    done = launch(run_file([solver(40, 1), solver(40, 1), "echo oops; exit 3", solver(5, 1, 1)]), cwd=tmp_path)
     result = json.loads(done.stdout)
     assert (done.returncode, [job["exitCode"] for job in result["jobs"]]) == (1, [0, 0, 3, 0])
     assert [(tmp_path / job["log"]).read_text() for job in result["jobs"]] == [
@@ -79,11 +79,11 @@ def test_jobs_are_packed_up_to_the_boundary_and_a_failure_stops_nothing(tmp_path
         "total 20\n",
     ]
     assert overlap(result) > 1.3
-    assert overlap(json.loads(launch(run_file([known(20, 1, 1)] * 2), cwd=tmp_path).stdout)) <= 1
+    assert overlap(json.loads(launch(run_file([solver(20, 1, 1)] * 2), cwd=tmp_path).stdout)) <= 1
     assert (
         overlap(
             json.loads(
-                launch(run_file([known(20, 1, 1)] * 2, "--waiting", "cooperative", "--jobs", "2"), cwd=tmp_path).stdout
+                launch(run_file([solver(20, 1, 1)] * 2, "--waiting", "cooperative", "--jobs", "2"), cwd=tmp_path).stdout
             )
         )
         > 1.5
@@ -120,7 +120,7 @@ def test_ctrl_c_ends_every_process_and_starts_no_more(tmp_path, run_file):
                 found += [path] * (path.readlink() == tmp_path)
         return len(found)
 
-    command = run_file([known(5000, 1, 1), "touch second"])
+    command = run_file([solver(5000, 1, 1), "touch second"])
     process = subprocess.Popen(command, cwd=tmp_path, env=os.environ | ENVIRONMENT, stdout=subprocess.PIPE)
     eventually(lambda: alive() >= 5)
     process.send_signal(signal.SIGINT)
@@ -158,7 +158,7 @@ def test_installed_outside_the_checkout(tmp_path, source):
     shutil.rmtree(clone)
     installed = tmp_path / "venv/bin"
     assert str(tmp_path) in run(installed / "python", "-c", "import mpimux.pmpi as p; print(p.__file__)", cwd="/")
-    done = launch([installed / "mpimux", "profile", "-o", "json", "--", *known(25, 0.3, 1)], cwd=tmp_path)
+    done = launch([installed / "mpimux", "profile", "-o", "json", "--", *solver(25, 0.3, 1)], cwd=tmp_path)
     assert len(json.loads(done.stdout)["ranks"]) == 2
     assert "kind: DaemonSet" in run(installed / "kubectl-mpimux", "install", "--dry-run")
 

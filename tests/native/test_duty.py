@@ -3,13 +3,12 @@
 import os
 import subprocess
 import sys
-import time
 from contextlib import contextmanager
-from pathlib import Path
 
 import pytest
 
-from tests.mpis import NAMES, ONE_CORE, PROGRAMS, TCP, mpi
+from tests.host import watch_the_host
+from tests.mpis import NAMES, ONE_CORE, PROGRAMS, TCP, known, mpi
 from tests.needs import NEEDS_STEADY_CORES
 
 pytestmark = NEEDS_STEADY_CORES
@@ -27,7 +26,7 @@ for _ in range(100):
 BURSTS = """
 import sys, time
 while True:
-    if (phase := time.monotonic() % 0.02) > 0.02 * float(sys.argv[1]): time.sleep(0.02 - phase)
+    if (phase := time.monotonic() % 0.013) > 0.013 * float(sys.argv[1]): time.sleep(0.013 - phase)
 """
 
 
@@ -37,10 +36,6 @@ def duties(result):
 
 def counts(result):
     return {name: call["count"] for name, call in result["ranks"][0]["calls"].items()}
-
-
-def known(name, mode, *flags, rounds=100, launcher=()):
-    return mpi(name).command(2, *launcher, mpi(name).build(PROGRAMS / "known.c", *flags), mode, rounds, 0.3, 1)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -57,7 +52,8 @@ def test_a_waiting_rank_still_occupies_its_core(profile):
 
 @pytest.mark.parametrize("name", ["openmpi5", "mpich5"])
 def test_cpp(profile, name):
-    assert duties(profile(known(name, "allreduce", "-xc++", "-DOMPI_SKIP_MPICXX", "-fno-exceptions"))) == KNOWN
+    flags = ["-xc++", "-DOMPI_SKIP_MPICXX", "-fno-exceptions"]
+    assert duties(profile(known(name, "allreduce", flags=flags))) == KNOWN
 
 
 @pytest.mark.parametrize("binding", ["HEADER", "MODULE", "F08"])
@@ -95,7 +91,7 @@ def test_threads_that_all_call_mpi(profile, name):
 
 
 def test_a_rank_with_two_computing_threads_is_sized_by_them(profile):
-    (rank,) = profile(mpi("openmpi5").command(1, mpi("openmpi5").build(PROGRAMS / "known.c"), "cores", 100, 1))["ranks"]
+    (rank,) = profile(known("openmpi5", "cores", duties=[1]))["ranks"]
     assert (rank["threads"], rank["cpuMillis"]) == (2, 2000)
 
 
@@ -121,7 +117,7 @@ def test_on_one_shared_core_a_waiting_rank_gives_way_and_the_queue_is_not_comput
 
 @contextmanager
 def other_work(processes, share):
-    """Each process wants a core for `share` of every 20 ms."""
+    """Each process wants a core for `share` of every 13 ms, a period that cannot fall in step with the job's."""
     command = ["timeout", "60", sys.executable, "-c", BURSTS, str(share)]
     others = [subprocess.Popen(command) for _ in range(processes)]
     try:
@@ -152,17 +148,12 @@ def test_a_lone_job_does_not_sleep_for_a_daemon_that_runs_now_and_then(profile):
     assert light["occupancy"] + light["queued"] > 0.8
 
 
-def seconds_taken_by_the_host():
-    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
-
-
 def test_a_lone_job_with_short_waits_and_more_ranks_than_cores_leaves_no_core_idle(profile):
-    cores, shares = os.cpu_count(), [0.01] + [0] * (os.cpu_count() + 1)
-    command = mpi("openmpi5").command(len(shares), mpi("openmpi5").build(PROGRAMS / "known.c"), "cpu", 5000, *shares)
-    began, taken = time.monotonic(), seconds_taken_by_the_host()
+    cores = os.cpu_count()
+    command = known("openmpi5", "cpu", 5000, [0.01] + [0] * (cores + 1))
+    cores_taken = watch_the_host()
     ranks = profile(command, "--waiting", "cooperative")["ranks"]
-    cores_taken = (seconds_taken_by_the_host() - taken) / (time.monotonic() - began)
-    assert sum(rank["occupancy"] for rank in ranks) > 0.75 * (cores - cores_taken)
+    assert sum(rank["occupancy"] for rank in ranks) > 0.75 * (cores - cores_taken())
 
 
 def test_a_rank_that_spins_does_not_claim_to_give_way(profile):

@@ -11,7 +11,7 @@ from mpimux.pmpi.library import library_path, staged
 from mpimux.pmpi.record import call_names, read_folder
 from tests import openfoam
 from tests.cluster.assets import REPO, cached, python_tool, run
-from tests.mpis import ONE_CORE, PROGRAMS, TCP, launch, mpi
+from tests.mpis import ONE_CORE, PROGRAMS, TCP, known, launch, mpi
 from tests.needs import require
 
 BUILD = runpy.run_path(str(REPO / "pmpi/build.py"))
@@ -19,7 +19,7 @@ NATIVE_SOURCES = [REPO / "pmpi/calls.txt", REPO / "pmpi/build.py", *sorted((REPO
 
 
 def short_job(*wrapper):
-    return mpi("openmpi5").command(2, *TCP, *wrapper, mpi("openmpi5").build(PROGRAMS / "known.c"), "allreduce", 5, 0.1)
+    return known("openmpi5", "allreduce", 5, [0.1, 0.1], launcher=[*TCP, *wrapper])
 
 
 def stress(name, ranks, *flags):
@@ -64,14 +64,13 @@ def test_under_the_sanitizers(flags):
     require("debian-mpis")
     sanitizing = ["gcc", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     library = cached("sanitized-library", NATIVE_SOURCES, lambda output: BUILD["compile_library"](sanitizing, output))
-    known = mpi("openmpi4").build(PROGRAMS / "known.c")
     with staged(cooperative=True, library=library) as (records, preload):
         runtime = run("gcc", "-print-file-name=libasan.so")
         # The MPI itself leaks, and we allocate nothing.
         wrapper = [*flags, "env", f"LD_PRELOAD={runtime} {preload['LD_PRELOAD']}", "ASAN_OPTIONS=detect_leaks=0"]
         checksum(launch(stress("openmpi4", 4, *wrapper)))
         for mode in ("threads", "fork", "iprobe", "fence"):
-            done = launch([*ONE_CORE, *mpi("openmpi4").command(2, *wrapper, known, mode, 10, 0.1, 0.3)])
+            done = launch([*ONE_CORE, *known("openmpi4", mode, 10, [0.1, 0.3], launcher=wrapper)])
             assert done.returncode == 0, done.stderr
         assert len(read_folder(records)) == 4
 
