@@ -10,7 +10,7 @@ from tests.needs import require
 from tests.tenants import Tenant, advertised, set_settings, stored_ledger
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def plane(tmp_path_factory):
     require("control-plane")
     plane = ControlPlane(tmp_path_factory.mktemp("cluster"))
@@ -18,12 +18,12 @@ def plane(tmp_path_factory):
     plane.stop()
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def nodes(plane):
     return add_api_nodes(plane.kube, 12, 8)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def components(plane, nodes):
     # The operators' kinds arrive after we have started without them.
     components = Components(plane)
